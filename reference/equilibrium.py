@@ -1,0 +1,141 @@
+"""3. Where the circuit comes to rest while one stimulus is shown.
+
+The `ode` solver lets time run, as the paper does. The `direct` solver sets every derivative to
+zero and solves the equations that remain.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .activation import Vector
+from .dynamics import (
+    Circuit,
+    Controller,
+    Network,
+    State,
+    control_signal,
+    integrate,
+    output_error,
+    vector_field,
+)
+
+Solver = Literal["direct", "ode"]
+
+
+class Equilibrium(NamedTuple):
+    """Where a solver ended. It is a fixed point only if `settled`."""
+
+    state: State
+    control: Vector
+    settled: bool
+
+
+def pair_equilibrium(circuit: Circuit, drive: Vector, current: Vector) -> Vector:
+    """The uᴱ at which a pair rests: the root of u + φI(φE(u) − q) = a.
+
+    The left side rises with u, so there is one root, and bisection finds it. Without control, the
+    default interneuron halves its partner's rate:
+
+    >>> u = pair_equilibrium(Circuit(), drive=np.array([20.0]), current=np.zeros(1))
+    >>> Circuit().excitatory.rate(u).round(3).tolist()
+    [10.0]
+    """
+
+    def inhibition(u: Vector) -> Vector:
+        return circuit.inhibitory.rate(circuit.excitatory.rate(u) - current)
+
+    low, high = drive - inhibition(drive), drive
+    for _ in range(64):
+        middle = (low + high) / 2
+        too_high = middle + inhibition(middle) > drive
+        low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
+    return high
+
+
+def sweep(
+    circuit: Circuit, network: Network, inputs: Vector, currents: list[Vector], control: Vector
+) -> State:
+    """The resting state if the control signal were held constant: each layer fixes the next."""
+    u_exc, u_inh, rate = [], [], inputs
+    for weights, bias, current in zip(network.weights, network.biases, currents, strict=True):
+        u_exc.append(pair_equilibrium(circuit, weights @ rate + bias, current))
+        rate = circuit.excitatory.rate(u_exc[-1])
+        u_inh.append(rate - current)
+    return State(u_exc, u_inh, network.readout @ rate + control, np.zeros_like(control))
+
+
+def open_loop(
+    circuit: Circuit, network: Network, inputs: Vector, solver: Solver = "direct"
+) -> Equilibrium:
+    """Rest without control. The output is the network's own answer to the stimulus."""
+    zeros, no_control = [np.zeros_like(b) for b in network.biases], np.zeros(len(network.readout))
+    if solver == "ode":
+        start = State(zeros, zeros, no_control, no_control)
+        state, settled = _wait(circuit, vector_field(circuit, network, inputs), start)
+        return Equilibrium(state, no_control, settled)
+    state = sweep(circuit, network, inputs, zeros, no_control)
+    return Equilibrium(state, no_control, bool(np.isfinite(state.output).all()))
+
+
+def closed_loop(
+    circuit: Circuit,
+    network: Network,
+    inputs: Vector,
+    controller: Controller,
+    start: State,
+    solver: Solver = "direct",
+) -> Equilibrium:
+    """Rest under control, which is switched on in the open-loop state `start`.
+
+    At rest c_int = e, so c = (k_p + k_i) e: only the sum of the gains matters. As c fixes every
+    neuron, and with them e, this is one equation in c.
+    """
+
+    def error(state: State) -> Vector:
+        return output_error(circuit.loss, state.output, controller.targets)
+
+    if solver == "ode":
+        # Without a nudge, a circuit that starts on an unstable fixed point would seem to rest.
+        nudged = start._replace(output=start.output + 1e-5 * np.cos(np.arange(len(start.output))))
+        state, settled = _wait(circuit, vector_field(circuit, network, inputs, controller), nudged)
+        return Equilibrium(state, control_signal(circuit, error(state), state.integral), settled)
+
+    def held(control: Vector) -> State:
+        return sweep(circuit, network, inputs, controller.currents(control), control)
+
+    gain = circuit.k_p + circuit.k_i
+    tolerance = 1e-13 * (1 + gain * np.abs(start.flatten()).max())
+    control, settled = _newton(lambda c: c - gain * error(held(c)), len(start.output), tolerance)
+    state = held(control)
+    return Equilibrium(state._replace(integral=error(state)), control, settled)
+
+
+def _newton(f: Callable[[Vector], Vector], size: int, tolerance: float) -> tuple[Vector, bool]:
+    """Solve f(x) = 0 from x = 0, with finite differences, halving any step that does not help."""
+    x, h = np.zeros(size), 1e-6
+    for _ in range(100):
+        value = f(x)
+        if np.abs(value).max() <= tolerance or not np.isfinite(value).all():
+            break
+        derivative = np.column_stack([(f(x + h * unit) - value) / h for unit in np.eye(size)])
+        step = np.linalg.lstsq(derivative, -value, rcond=None)[0]
+        for length in 0.5 ** np.arange(30):
+            if np.linalg.norm(f(x + length * step)) <= (1 - length / 10) * np.linalg.norm(value):
+                x = x + length * step
+                break
+        else:
+            break
+    return x, bool(np.abs(f(x)).max() <= tolerance)
+
+
+def _wait(circuit: Circuit, field: Callable[[State], State], state: State) -> tuple[State, bool]:
+    """Integrate until nothing moves by more than 1e-7 per second, for at most 2 s."""
+    dt = min(circuit.tau_exc, circuit.tau_inh, circuit.tau_control) / 4
+    with np.errstate(over="ignore", invalid="ignore"):  # A runaway is reported as unsettled.
+        for _ in range(20):
+            state = integrate(field, state, 0.1, dt)
+            if np.abs(field(state).flatten()).max() < 1e-7:
+                return state, True
+    return state, False
