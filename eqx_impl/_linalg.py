@@ -1,0 +1,104 @@
+"""The few pieces of linear algebra that need care about precision or speed."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+# GPUs default to three decimal digits in float32, which no equilibrium tolerance survives.
+einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+_LARGEST_ELIMINATION = 16
+
+
+def apply(matrix: Float[Array, "rows columns"], x: Float[Array, "*batch columns"]) -> Array:
+    """The product of one matrix with each vector of a batch."""
+    return einsum("...c,rc->...r", x, matrix)
+
+
+def take(tree: PyTree, samples: Array | int) -> PyTree:
+    """Some samples of every array in a tree."""
+    return jax.tree.map(lambda x: x[samples], tree)
+
+
+def largest(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """The maximum norm of each vector; infinite if it holds a NaN."""
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis=-1)
+
+
+def peak(x: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
+    """The largest magnitude in each vector, or 1 if that is 0: a safe number to divide by."""
+    magnitude = jnp.max(jnp.abs(x), axis=-1, keepdims=True)
+    return jnp.where(magnitude > 0, magnitude, 1)
+
+
+class FactoredMatrix(eqx.Module):
+    """One matrix between outputs and units for each sample, kept as `rows · diag(scale)`.
+
+    Jacobians and feedback weights have this form. Either factor may be shared by the whole batch,
+    which spares the last hidden layer and averaged feedback a (batch, outputs, units) array.
+    """
+
+    rows: Float[Array, "outputs units"] | Float[Array, "batch outputs units"]
+    scale: Float[Array, "#batch units"]
+
+    def dense(self) -> Float[Array, "#batch outputs units"]:
+        """The matrices written out. For feedback weights these are the transposes Qᵀ."""
+        return self.rows * self.scale[:, None, :]
+
+    def to_units(self, x: Float[Array, "batch outputs"]) -> Float[Array, "batch units"]:
+        """Carry one vector per sample from the outputs to the units."""
+        return self.scale * einsum("bo,ou->bu" if self._shared else "bo,bou->bu", x, self.rows)
+
+    def take(self, samples: Array) -> "FactoredMatrix":
+        """The matrices of some samples."""
+        rows = self.rows if self._shared else self.rows[samples]
+        return FactoredMatrix(rows, self.scale if len(self.scale) == 1 else self.scale[samples])
+
+    def mean(self) -> "FactoredMatrix":
+        """The average over the batch."""
+        if self._shared:
+            return FactoredMatrix(self.rows, self.scale.mean(axis=0, keepdims=True))
+        rows = self.dense().mean(axis=0)
+        size = peak(rows.ravel())
+        return FactoredMatrix(rows / size, jnp.full_like(rows[:1], size))
+
+    def with_norm(self, norm: float) -> "FactoredMatrix":
+        """Each matrix rescaled to a Frobenius norm of |norm|, signed. Zero stays zero."""
+        scale = self.scale / peak(self.scale)  # The squares of a quiet layer would underflow.
+        squares = jnp.sum(jnp.sum(self.rows**2, axis=-2) * scale**2, axis=-1, keepdims=True)
+        return FactoredMatrix(self.rows, scale * (norm / jnp.sqrt(peak(squares))))
+
+    def times_transpose(self, other: "FactoredMatrix") -> Float[Array, "batch outputs outputs"]:
+        """Each sample's matrix times the transpose of the other's."""
+        scale = self.scale * other.scale
+        if self._shared and other._shared:
+            return einsum("bu,opu->bop", scale, self.rows[:, None] * other.rows)
+        return einsum("...ou,...pu->...op", self.rows * scale[:, None], other.rows)
+
+    @property
+    def _shared(self) -> bool:
+        return self.rows.ndim == 2
+
+
+def solve_unpivoted(
+    matrices: Float[Array, "batch n n"], vectors: Float[Array, "batch n"]
+) -> Float[Array, "batch n"]:
+    """Solve many small systems at once, for a caller that checks the result.
+
+    Gauss-Jordan elimination with the batch innermost vectorises, where LAPACK takes the systems
+    one by one. It does not pivot, so a system with a vanishing leading minor comes out wrong.
+    """
+    size = vectors.shape[-1]
+    if size > _LARGEST_ELIMINATION:
+        return jnp.linalg.solve(matrices, vectors[..., None])[..., 0]
+
+    def eliminate(k: Array, system: Array) -> Array:
+        pivot_row = system[k] / system[k, k]
+        is_pivot = jnp.arange(size)[:, None, None] == k
+        return jnp.where(is_pivot, pivot_row, system - system[:, k, None] * pivot_row)
+
+    system = jnp.concatenate([matrices, vectors[..., None]], axis=-1).transpose(1, 2, 0)
+    return jax.lax.fori_loop(0, size, eliminate, system)[:, -1].T

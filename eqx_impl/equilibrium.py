@@ -1,0 +1,62 @@
+"""What it means to settle, and the interface that both solvers share."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._linalg import apply
+from .dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive
+from .pair import pair_equilibrium
+
+
+class Equilibrium(eqx.Module):
+    """Where a solver ended. Only the samples marked `settled` are at a fixed point."""
+
+    state: State
+    control: Outputs
+    settled: Bool[Array, " batch"]
+
+
+class Solver(eqx.Module):
+    """A way to find the state at which the dynamics come to rest."""
+
+    @abc.abstractmethod
+    def open_loop(self, circuit: Circuit, network: Network, inputs: Inputs) -> Equilibrium:
+        """Settle without control."""
+
+    @abc.abstractmethod
+    def closed_loop(
+        self,
+        circuit: Circuit,
+        network: Network,
+        inputs: Inputs,
+        controller: Controller,
+        start: State,
+    ) -> Equilibrium:
+        """Settle under control, from the open-loop state `start`."""
+
+
+def sweep(
+    circuit: Circuit,
+    network: Network,
+    first_drive: Float[Array, "batch units"],
+    currents: tuple[Array | float, ...],
+    control: Outputs | float,
+) -> State:
+    """The resting state under a constant control signal, layer by layer. Its integral is zero."""
+    u_exc, u_inh, layer_drive = [], [], first_drive
+    for layer, current in enumerate(currents, 1):
+        u_exc.append(pair_equilibrium(circuit, layer_drive, current))
+        rate = circuit.excitatory.rate(u_exc[-1])
+        u_inh.append(rate - current)
+        if layer < len(currents):
+            layer_drive = drive(network, layer, rate)
+    output = apply(network.readout, rate) + control
+    return State(tuple(u_exc), tuple(u_inh), output, jnp.zeros_like(output))
+
+
+def open_loop_state(circuit: Circuit, network: Network, inputs: Inputs) -> State:
+    """The resting state without control. Its `output` is the network's prediction."""
+    return sweep(circuit, network, drive(network, 0, inputs), (0.0,) * len(network.weights), 0.0)

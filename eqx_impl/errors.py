@@ -1,0 +1,54 @@
+"""The two ways in which a command can fail, each with a message meant for the user."""
+
+import difflib
+import importlib.util
+from collections.abc import Iterable
+from typing import get_args
+
+import pydantic
+
+
+class InputError(ValueError):
+    """A setting or a file is wrong. The command line exits with status 2."""
+
+
+class RunError(RuntimeError):
+    """A computation could not be finished. The command line exits with status 1."""
+
+
+class Diverged(RunError):
+    """The numbers themselves blew up, so trying again would not help."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the nearest choice, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word, list(choices), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def check_choice(name: str, value: str, choices: object) -> None:
+    """Refuse a value that is not one of a `Literal` type's."""
+    if value not in get_args(choices):
+        raise InputError(f"{name} must be one of {get_args(choices)}, not {value!r}.")
+
+
+def first_problem(error: pydantic.ValidationError, keys: Iterable[str] = ()) -> str:
+    """The first complaint of a validation as one sentence. An unknown key comes before others."""
+    problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    where = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key {where!r}.{did_you_mean(str(problem['loc'][-1]), keys)}"
+    if problem["type"] == "missing":
+        return f"{where} is missing."
+    message = problem["msg"].removeprefix("Value error, ")
+    if not where:
+        return f"{message}."
+    return f"{where}: {message[0].lower()}{message[1:]}, got {problem['input']!r:.60}."
+
+
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    """Stop with the install command unless an optional dependency is there."""
+    if importlib.util.find_spec(module) is None:
+        raise InputError(
+            f"{purpose} needs the '{extra}' extra. In the checkout, run: pip install '.[{extra}]'"
+        )

@@ -1,0 +1,138 @@
+"""Find the equilibrium as the paper does: integrate until nothing moves."""
+
+from collections.abc import Callable
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._linalg import largest
+from .dynamics import (
+    Circuit,
+    Controller,
+    Inputs,
+    Network,
+    State,
+    control_signal,
+    output_error,
+    resting_state,
+    vector_field,
+)
+from .equilibrium import Equilibrium, Solver
+
+_NUDGE = 1000  # In units of the tolerance.
+
+
+class OdeSolver(Solver):
+    """Integrates with adaptive steps until a steady state, for at most `max_time` seconds.
+
+    A sample is settled when no τ·du/dt exceeds `tolerance` (by default 1e-6 in float32 and 1e-8
+    in float64) plus the rounding error of its own potentials. `rtol` and `atol` bound the error
+    of the path; where it ends does not depend on them.
+    """
+
+    tolerance: float | None = None
+    max_time: float = 2.0
+    method: diffrax.AbstractSolver = diffrax.Tsit5()
+    rtol: float = 1e-3
+    atol: float = 1e-4
+    max_steps: int = 20_000
+
+    def open_loop(self, circuit: Circuit, network: Network, inputs: Inputs) -> Equilibrium:
+        field = vector_field(circuit, network, inputs)
+        state, settled = self._settle(circuit, network, field, resting_state(network, len(inputs)))
+        return Equilibrium(state, jnp.zeros_like(state.output), settled)
+
+    def closed_loop(
+        self,
+        circuit: Circuit,
+        network: Network,
+        inputs: Inputs,
+        controller: Controller,
+        start: State,
+    ) -> Equilibrium:
+        field = vector_field(circuit, network, inputs, controller)
+        # Without a nudge, a circuit that starts on an unstable fixed point would seem to rest.
+        pattern = jnp.linspace(1, -1, start.output.shape[1], dtype=start.output.dtype)
+        nudge = _NUDGE * self._allowance(network, start)[:, None] * pattern
+        nudged = State(start.u_exc, start.u_inh, start.output + nudge, start.integral)
+        state, settled = self._settle(circuit, network, field, nudged)
+        error = output_error(circuit.loss, state.output, controller.targets)
+        return Equilibrium(state, control_signal(circuit, error, state.integral), settled)
+
+    def trajectory(
+        self,
+        circuit: Circuit,
+        network: Network,
+        inputs: Inputs,
+        start: State,
+        times: Float[Array, " time"],
+        controller: Controller | None = None,
+    ) -> tuple[State, Bool[Array, ""]]:
+        """The states at rising `times` (time is the first axis), and whether all were reached."""
+        field = vector_field(circuit, network, inputs, controller)
+        solution = self._integrate(circuit, field, start, times[-1], diffrax.SaveAt(ts=times))
+        return solution.ys, solution.result == diffrax.RESULTS.successful
+
+    def _allowance(self, network: Network, state: State) -> Float[Array, " batch"]:
+        """How large τ·du/dt may be in a sample that is at rest."""
+        dtype = state.output.dtype
+        tolerance = self.tolerance or (1e-8 if dtype == jnp.float64 else 1e-6)
+        readout_size = jnp.linalg.norm(network.readout, axis=1).max()
+        size = _largest_of(*jax.tree.leaves(state), readout_size * state.u_inh[-1])
+        return tolerance + 4 * jnp.finfo(dtype).eps * size
+
+    def _settle(
+        self, circuit: Circuit, network: Network, field: Callable[[State], State], start: State
+    ) -> tuple[State, Bool[Array, " batch"]]:
+        def restlessness(state: State) -> Float[Array, " batch"]:
+            """Each sample's largest τ·du/dt, in units of what it is allowed."""
+            velocity = field(state)
+            moving = _largest_of(
+                *(circuit.tau_exc * v for v in (*velocity.u_exc, velocity.output)),
+                *(circuit.tau_inh * v for v in velocity.u_inh),
+                circuit.tau_control * velocity.integral,
+            )
+            return moving / self._allowance(network, state)
+
+        def finished(t: Array, y: State, args: None, **_: object) -> Array:
+            unrest = restlessness(y)
+            return jnp.all((unrest <= 1) | ~jnp.isfinite(unrest))
+
+        event = diffrax.Event(finished)
+        solution = self._integrate(
+            circuit, field, start, self.max_time, diffrax.SaveAt(t1=True), event
+        )
+        state = jax.tree.map(lambda saved: saved[0], solution.ys)
+        return state, restlessness(state) <= 1
+
+    def _integrate(
+        self,
+        circuit: Circuit,
+        field: Callable[[State], State],
+        start: State,
+        duration: Array | float,
+        save: diffrax.SaveAt,
+        event: diffrax.Event | None = None,
+    ) -> diffrax.Solution:
+        fastest = min(circuit.tau_exc, circuit.tau_inh, circuit.tau_control)
+        dtype = start.output.dtype
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, state, args: field(state)),
+            self.method,
+            t0=jnp.zeros((), dtype),
+            t1=jnp.asarray(duration, dtype),
+            dt0=jnp.asarray(fastest / 2, dtype),
+            y0=start,
+            saveat=save,
+            stepsize_controller=diffrax.PIDController(self.rtol, self.atol, dtmax=3 * fastest),
+            event=event,
+            max_steps=self.max_steps,
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        )
+
+
+def _largest_of(*parts: Float[Array, "batch _n"]) -> Float[Array, " batch"]:
+    return jnp.stack([largest(part) for part in parts]).max(axis=0)
