@@ -1,0 +1,5 @@
+"""Data sets to arrays."""
+
+from .sources import from_arrays
+
+__all__ = ["from_arrays"]

@@ -1,0 +1,99 @@
+"""Samples as a reader finds them, before any split or scaling, and the limits on their size."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+
+MAX_VALUES = 2**32
+MAX_FILE_BYTES = 16 * 2**30
+MAX_CLASSES = 10_000
+MAX_LABEL_LENGTH = 1000
+
+
+class Layout(NamedTuple):
+    """A table's columns, and which of them are inputs and targets. Empty for other data."""
+
+    columns: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+    targets: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Inputs (samples, features), and targets (samples, targets) as numbers or strings."""
+
+    origin: str
+    inputs: np.ndarray
+    targets: np.ndarray | None
+    pixels: bool = False
+    image_shape: tuple[int, ...] = ()
+    layout: Layout = Layout()
+    names: tuple[str, ...] = ()  # Each sample's file, for images.
+    white: int | None = None  # The brightest possible pixel, where the source states it.
+
+
+@dataclass(frozen=True)
+class Source:
+    """What one path or name holds: samples, and a test set if it comes with one."""
+
+    train: Samples
+    test: Samples | None = None
+
+    def fingerprint(self) -> str:
+        """A digest of every value, to tell whether the data has changed."""
+        digest = hashlib.sha256()
+        for samples in filter(None, (self.train, self.test)):
+            for array in (samples.inputs, samples.targets):
+                if array is not None:
+                    digest.update(f"{array.shape}{array.dtype.str}".encode())
+                    digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+def check_size(origin: object, shape: tuple[int, ...]) -> None:
+    """Refuse an array beyond the limit, before it is allocated."""
+    if math.prod(shape) > MAX_VALUES:
+        raise InputError(
+            f"{origin} declares {' × '.join(map(str, shape))} values; the limit is {MAX_VALUES:,}."
+        )
+
+
+def check_bytes(origin: object, size: int) -> None:
+    """Refuse a file that is beyond the limit once unpacked."""
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"{origin} is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
+
+
+def samples_from_arrays(origin: str, x: np.ndarray, y: np.ndarray | None) -> Samples:
+    """Check arrays with the sample first. Bytes, and inputs of two or more axes, are pixels."""
+    if x.dtype.kind not in "biuf":
+        raise InputError(f"{origin}: the inputs must be real numbers, not {x.dtype}.")
+    if x.ndim == 0 or x.size == 0:
+        raise InputError(f"{origin} holds no samples.")
+    inputs = x.reshape(len(x), -1)
+    check_finite(origin, "inputs", inputs)
+    if y is not None:
+        if y.ndim == 0 or len(y) != len(x):
+            raise InputError(f"{origin} has {len(x)} inputs but {len(np.atleast_1d(y))} targets.")
+        if y.dtype.kind not in "biufUS" or y.size == 0:
+            raise InputError(f"{origin}: the targets must be numbers or strings, not {y.dtype}.")
+        y = y.reshape(len(y), -1)
+        y = np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
+        check_finite(origin, "targets", y)
+    is_image = x.ndim > 2
+    return Samples(origin, inputs, y, is_image or x.dtype == np.uint8, x.shape[1:] * is_image)
+
+
+def check_finite(origin: str, what: str, values: np.ndarray) -> None:
+    """Name the first NaN or infinity in a two-dimensional array."""
+    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+        row, column = np.unravel_index(finite.argmin(), values.shape)
+        raise InputError(
+            f"{origin}, {what}, row {row + 1}, column {column + 1}: "
+            f"{values[row, column]} is not a finite number."
+        )
