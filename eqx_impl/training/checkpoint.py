@@ -1,0 +1,62 @@
+"""The checkpoint: a plain `.npz` with one named array for each leaf of the training state."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from .._files import atomic_write, check_format
+from ..errors import InputError
+from .epoch import TrainState
+from .model import Metrics
+
+FORMAT = 1
+
+Tree = TypeVar("Tree")
+
+
+def write_checkpoint(path: Path, state: TrainState, history: list[Metrics]) -> None:
+    """Save atomically. The metrics go with the state, so the two can never disagree."""
+    arrays = {_name(keys): np.asarray(leaf) for keys, leaf in jax.tree.leaves_with_path(state)}
+    arrays |= {"format": np.array(FORMAT), "epoch": np.array(len(history))}
+    arrays["history"] = np.frombuffer(json.dumps(history).encode(), np.uint8)
+    with atomic_write(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
+    """The stored values of the leaves that `like` has, as NumPy arrays, and the metrics."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            check_format(path, stored["format"].item(), FORMAT)
+
+            def restore(keys: jax.tree_util.KeyPath, leaf: jax.Array) -> np.ndarray:
+                name = _name(keys)
+                array = stored.get(name)
+                if array is None or (array.shape, array.dtype) != (leaf.shape, leaf.dtype):
+                    raise InputError(f"{path} does not fit this run's settings at {name!r}.")
+                return array
+
+            return jax.tree.map_with_path(restore, like), json.loads(stored["history"].tobytes())
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path} is missing: the run has saved nothing yet.") from error
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        KeyError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(f"{path} is damaged and cannot be read.") from error
+
+
+def _name(keys: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(keys, simple=True, separator=".")

@@ -1,0 +1,127 @@
+"""The cells of a sweep: from a TOML file, or the paper's Table 1."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._files import check_format, read_document
+from ..errors import InputError, did_you_mean
+from .settings import Settings, unused_settings, with_absolute_paths
+
+FORMAT = 1
+
+_SECTIONS = ("format", "seeds", "settings", "grid", "data")
+_MAX_CELLS = 100_000
+
+
+class Cell(NamedTuple):
+    """One run of a sweep: its folder's name, its entries in the result table and its settings."""
+
+    name: str
+    labels: dict[str, str]
+    settings: Settings
+
+
+def table1_cells(seeds: int, data: Mapping[str, str], epochs: int = 50) -> list[Cell]:
+    """Both data sets and depths, by backprop and by both rules with both kinds of feedback."""
+    grid: dict[str, list[Any]] = {
+        "dataset": ["mnist", "fashion-mnist"],
+        "hidden": [[256], [256] * 3],
+        "rule": ["backprop", "exact", "linear"],
+        "feedback": ["per-sample", "average"],
+    }
+    cells = expand([grid], {"epochs": epochs}, range(seeds), data)
+    return [
+        cell._replace(
+            labels={
+                "dataset": cell.labels["dataset"],
+                "hidden_layers": str(len(cell.settings.hidden)),
+                "rule": cell.labels["rule"],
+                "feedback": cell.labels["feedback"],
+            }
+        )
+        for cell in cells
+    ]
+
+
+def read_cells(
+    path: Path, seeds: int | None, data: Mapping[str, str], epochs: int | None = None
+) -> list[Cell]:
+    """The cells of a sweep file. The other arguments override what it says."""
+    document = read_document(path)
+    check_format(path, document.get("format", FORMAT), FORMAT)
+    try:
+        for key in document:
+            if key not in _SECTIONS:
+                hint = did_you_mean(key, _SECTIONS) or " Settings go under [settings] or [grid]."
+                raise InputError(f"unknown key {key!r}.{hint}")
+        grids = document.get("grid", {})
+        grids = grids if isinstance(grids, list) else [grids]
+        common, named = document.get("settings", {}), document.get("data", {})
+        if not all(isinstance(table, dict) for table in (common, named, *grids)):
+            raise InputError("settings, grid and data must be tables.")
+        count = seeds or document.get("seeds", [common.get("seed", 0)])
+        chosen = range(count) if type(count) is int else count
+        if not isinstance(chosen, range | list) or not chosen:
+            raise InputError("seeds must be a positive number or a list of seeds.")
+        if any("seed" in grid for grid in grids):
+            raise InputError("list the seeds at the top of the file, as seeds = [0, 1, 2].")
+        common |= {"epochs": epochs} if epochs else {}
+        return expand(grids, common, chosen, {**named, **data}, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def expand(
+    grids: Sequence[dict[str, Any]],
+    common: dict[str, Any],
+    seeds: Sequence[int],
+    data: Mapping[str, str],
+    base: Path = Path(),
+) -> list[Cell]:
+    """Every combination within each grid, seed by seed. `data` maps data set names to paths.
+
+    Combinations that differ only in settings without effect are one cell.
+    """
+    columns = list(dict.fromkeys(key for grid in grids for key in grid))
+    cells: dict[str, Cell] = {}
+    for seed in seeds:
+        for grid in grids:
+            axes = [values if isinstance(values, list) else [values] for values in grid.values()]
+            if not all(axes):
+                raise InputError("a list in the grid is empty.")
+            if len(seeds) * math.prod(map(len, axes)) > _MAX_CELLS:
+                raise InputError(f"the grid exceeds the limit of {_MAX_CELLS:,} runs.")
+            for values in itertools.product(*axes):
+                settings = Settings(
+                    **common | dict(zip(grid, values, strict=True)) | {"seed": seed}
+                )
+                cell = _cell(settings, columns, data, base)
+                cells.setdefault(cell.name, cell)
+    return list(cells.values())
+
+
+def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base: Path) -> Cell:
+    unused = unused_settings(settings)
+    settings = Settings(**settings.model_dump(exclude=unused))
+    labels = {key: "" if key in unused else _label(getattr(settings, key)) for key in columns}
+
+    # The name depends on this cell's settings alone, so that a grid can grow and be trained longer.
+    identity = settings.model_dump(mode="json", exclude_defaults=True)
+    identity.pop("epochs", None)
+    identity |= {"epochs": settings.epochs} if "epochs" in columns else {}
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
+    words = (Path(settings.dataset).stem[:30], _label(settings.hidden)[:30], settings.rule)
+    name = re.sub(r"[^\w-]", "x", f"{'_'.join(words)}_seed{settings.seed}_{digest}")
+
+    values = settings.model_dump() | {"dataset": data.get(settings.dataset, settings.dataset)}
+    return Cell(name, labels, Settings(**with_absolute_paths(values, base)))
+
+
+def _label(value: object) -> str:
+    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)

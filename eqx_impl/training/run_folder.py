@@ -1,0 +1,158 @@
+"""A run folder: its `config.json`, who may write to it, and loading the model in it."""
+
+import importlib.metadata
+import itertools
+import json
+import platform
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import pydantic
+
+from .._files import check_format, make_folder, read_document, write_json, write_text
+from ..data.encoding import Encoding
+from ..errors import InputError, first_problem
+from .checkpoint import read_checkpoint
+from .model import Metrics, Model
+from .runtime import computing_on
+from .settings import Settings, make_network
+
+FORMAT = 1
+CONFIG, CHECKPOINT, METRICS, RESULT, CURVES = RUN_FILES = (
+    "config.json",
+    "checkpoint.npz",
+    "metrics.jsonl",
+    "result.json",
+    "curves.png",
+)
+
+_PACKAGES = ("disinhibit", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy")
+_LOCK_WAIT_SECONDS = 2
+
+
+class RunConfig(pydantic.BaseModel, frozen=True):
+    """The content of `config.json`. `custom` names what was passed in from Python."""
+
+    format: int = FORMAT
+    settings: Settings
+    custom: dict[str, str]
+    versions: dict[str, str]
+    data_fingerprint: str
+    encoding: Encoding
+
+
+def installed_versions() -> dict[str, str]:
+    """The versions of Python and of the packages that decide a run's numbers."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    return versions
+
+
+def read_config(path: Path) -> RunConfig:
+    """A run's `config.json`, from its own path or the folder's."""
+    if path.suffix != ".json" or path.is_dir():
+        if not (path / CONFIG).is_file():
+            raise InputError(f"{path} is not a run folder: it has no {CONFIG}.")
+        path = path / CONFIG
+    document = read_document(path)
+    check_format(path, document.get("format"), FORMAT)
+    try:
+        return RunConfig.model_validate(document)
+    except pydantic.ValidationError as error:
+        raise InputError(f"{path}: {first_problem(error)}") from None
+
+
+def load_model(run: str | Path, device: str = "auto") -> Model:
+    """The model of a run folder, as of its last checkpoint."""
+    config = read_config(Path(run))
+    settings = config.settings.replace(device=device)
+    with computing_on(device, settings.dtype):
+        shapes = jax.eval_shape(lambda: make_network(settings, config.encoding, jax.random.key(0)))
+    stored, history = read_checkpoint(Path(run) / CHECKPOINT, {"network": shapes})
+    return Model(stored["network"], settings, config.encoding, tuple(history))
+
+
+def new_folder(settings: Settings) -> Path:
+    """A path in `runs/` that nothing uses yet."""
+    stem = re.sub(r"\W+", "-", Path(settings.dataset).stem)[:40]
+    paths = (Path("runs", f"{stem}-{settings.rule}-{number}") for number in itertools.count(1))
+    return next(path for path in paths if not path.exists())
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the only process that writes to a folder. The lock ends with the process that holds it."""
+    make_folder(folder)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=_LOCK_WAIT_SECONDS)
+    except filelock.Timeout as error:
+        raise InputError(f"Another process is writing to {folder}.") from error
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}.") from error
+    try:
+        for leftover in folder.glob(".*.partial"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def claim(folder: Path, config: RunConfig, resume: bool) -> None:
+    """Make a locked folder this run's, or refuse."""
+    existing = [name for name in RUN_FILES if (folder / name).exists()]
+    if existing and not resume:
+        raise InputError(
+            f"{folder} already holds a run ({existing[0]}). "
+            "Continue it with --resume, or choose another --out."
+        )
+    if existing:
+        stored = read_config(folder)
+        check_same_run(folder, stored, config.settings, config.data_fingerprint, config.custom)
+        if METRICS in existing and CHECKPOINT not in existing:
+            raise InputError(f"{folder} has lost its {CHECKPOINT} and cannot be resumed.")
+        config = stored.model_copy(update={"settings": config.settings})
+        if config == stored:
+            return
+    write_json(folder / CONFIG, config.model_dump(mode="json"))
+
+
+def check_same_run(
+    folder: Path, stored: RunConfig, settings: Settings, fingerprint: str, custom: dict[str, str]
+) -> None:
+    """Refuse any change but more epochs, or the same data at another path."""
+    old: dict[str, Any] = stored.settings.model_dump() | stored.custom
+    new: dict[str, Any] = settings.model_dump() | custom
+    allowed = {"epochs"} if settings.epochs > stored.settings.epochs else set()
+    if fingerprint == stored.data_fingerprint:
+        allowed |= {"dataset", "test_data"}
+    changes = [
+        f"{name} was {old.get(name)!r} and is now {new.get(name)!r}"
+        for name in old | new
+        if name not in allowed and old.get(name) != new.get(name)
+    ]
+    if not changes and fingerprint != stored.data_fingerprint:
+        changes = [f"the data in dataset {settings.dataset!r} or its test set has changed"]
+    if changes:
+        raise InputError(f"Cannot resume {folder}: {'; '.join(changes)}. Only epochs may rise.")
+
+
+def write_metrics(folder: Path, history: list[Metrics]) -> None:
+    """Write `metrics.jsonl` afresh, so that no epoch can be in it twice."""
+    write_text(folder / METRICS, "".join(json.dumps(line) + "\n" for line in history))
+
+
+def final_result(history: Sequence[Metrics]) -> Metrics:
+    """The last epoch's figures, and the totals of the whole run."""
+    result = dict(history[-1])
+    for name in ("train_seconds", "unsettled", "unstable"):
+        if name in result:
+            result[f"total_{name}"] = sum(line[name] or 0 for line in history)
+    return result

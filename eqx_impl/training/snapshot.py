@@ -1,0 +1,38 @@
+"""A stored run's circuit at work, on a batch of its validation samples."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from ..direct import DirectSolver
+from ..errors import InputError
+from ..learning import Step
+from .checkpoint import read_checkpoint
+from .epoch import TrainState
+from .evaluation import original_data
+from .loop import start_training
+from .model import Model
+from .run_folder import CHECKPOINT, load_model
+
+
+def settle_stored_run(
+    run: Path, samples: int, dataset: str | None = None, device: str = "auto"
+) -> tuple[Model, np.ndarray, Step]:
+    """The model, the inputs, and the step that it would take next. Call within `computing_on`."""
+    model = load_model(run, device)
+    if model.settings.rule == "backprop":
+        raise InputError(f"{run} was trained by backprop, and has no interneurons or controller.")
+    validation = original_data(run, dataset).validation
+    rows = np.random.default_rng(0).permutation(len(validation.inputs))[:samples]
+    inputs, labels = validation.inputs[rows], validation.targets[rows]
+
+    trainer, fresh = start_training(model.settings, model.encoding)
+    stored, _ = read_checkpoint(run / CHECKPOINT, {"memory": fresh.memory})
+    state = TrainState(model.network, (), stored["memory"], fresh.key)
+    direct = dataclasses.replace(trainer, solver=DirectSolver())
+    step = jax.jit(lambda *arguments: direct.settle(*arguments))(
+        state, inputs, labels, jax.random.key(0)
+    )
+    return model, inputs, step

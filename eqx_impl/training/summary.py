@@ -1,0 +1,100 @@
+"""A sweep's results: a row for each run, and mean ± standard deviation for each setting."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._files import write_text
+from .._plotting import legend, panels, save
+from .._tables import csv_text, markdown_table
+from .grid import Cell
+from .model import Metrics
+
+Labels = tuple[str, ...]
+
+
+def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metrics]) -> str:
+    """Write `results.csv` and `summary.csv`, `.md` and `.png`. Returns the Markdown."""
+    columns = list(cells[0].labels)
+    scores = [
+        f"{split}_{score}"
+        for score in ("accuracy", "mse")
+        for split in ("test", "validation")
+        if any(result.get(f"{split}_{score}") is not None for result in results.values())
+    ]
+    groups: dict[Labels, list[Metrics]] = {tuple(cell.labels.values()): [] for cell in cells}
+    runs: dict[Labels, list[list[Any]]] = {labels: [] for labels in groups}
+    for cell in cells:
+        if result := results.get(cell.name):
+            labels = tuple(cell.labels.values())
+            groups[labels].append(result)
+            totals = [
+                result.get("total_unsettled", 0),
+                round(result["total_train_seconds"] or 0, 1),
+            ]
+            figures = [_rounded(result.get(score)) for score in scores]
+            runs[labels].append([*labels, cell.settings.seed, *figures, *totals])
+    header = [*columns, "seed", *scores, "unsettled", "train_seconds"]
+    write_text(
+        out / "results.csv", csv_text([header, *(r for rows in runs.values() for r in rows)])
+    )
+
+    spreads = {labels: [_spread(group, s) for s in scores] for labels, group in groups.items()}
+    header = [*columns, "runs", *(f"{s}_{part}" for s in scores for part in ("mean", "std"))]
+    rows = [
+        [*labels, len(groups[labels]), *(_rounded(x) for pair in pairs for x in pair)]
+        for labels, pairs in spreads.items()
+    ]
+    write_text(out / "summary.csv", csv_text([header, *rows]))
+
+    table = [[*columns, "runs", *scores]] + [
+        [*labels, str(len(groups[labels])), *map(_plus_minus, scores, pairs)]
+        for labels, pairs in spreads.items()
+    ]
+    markdown = markdown_table(table)
+    write_text(out / "summary.md", markdown + "\n")
+    if scores:
+        _plot(out / "summary.png", columns, scores, spreads)
+    return markdown
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else float(f"{value:.6g}")
+
+
+def _spread(results: list[Metrics], score: str) -> tuple[float | None, float | None]:
+    """The mean and the sample standard deviation, where there are enough runs for them."""
+    values = [value for result in results if (value := result.get(score)) is not None]
+    return (
+        statistics.mean(values) if values else None,
+        statistics.stdev(values) if len(values) > 1 else None,
+    )
+
+
+def _plus_minus(score: str, spread: tuple[float | None, float | None]) -> str:
+    style = ".2f" if score.endswith("accuracy") else ".4g"
+    return " ± ".join(format(x, style) for x in spread if x is not None)
+
+
+def _plot(
+    path: Path, columns: list[str], scores: list[str], spreads: dict[Labels, list[Any]]
+) -> None:
+    figure, axes = panels(1, len(scores) // 2, size=(8, min(1.6 + 0.28 * len(spreads), 60)))
+    for index, score in enumerate(scores):
+        axis, (split, kind) = axes[0, index // 2], score.split("_")
+        points = [
+            (row + 0.3 * (index % 2) - 0.15, pairs[index][0], pairs[index][1] or 0)
+            for row, pairs in enumerate(spreads.values())
+            if pairs[index][0] is not None
+        ]
+        rows, means, deviations = zip(*points, strict=True)
+        axis.errorbar(means, rows, xerr=deviations, fmt="o", markersize=4, label=split)
+        names = [" · ".join(filter(None, labels)) for labels in spreads]
+        axis.set_yticks(range(len(spreads)), names, parse_math=False)
+        axis.set_title(" · ".join(columns), loc="left", fontsize="medium")
+        unit = "accuracy (%)" if kind == "accuracy" else "mean squared error"
+        axis.set(xlabel=f"{unit}, mean ± s.d.", ylim=(len(spreads) - 0.5, -0.5))
+        axis.grid(alpha=0.25)
+        legend(axis, loc="upper left", bbox_to_anchor=(1, 1))
+    save(figure, path)

@@ -1,0 +1,192 @@
+"""Run the cells of a sweep on a Dask cluster.
+
+The run folders are the only record. A task that Dask repeats after losing a worker resumes its
+folder, and results are read from the folders, so none can be lost or counted twice.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+
+from .._files import check_format, read_document, write_json
+from ..data.options import DataOptions
+from ..data.sources import read_source
+from ..errors import InputError, RunError, require_extra
+from . import run_folder
+from .grid import Cell
+from .loop import train
+from .model import Metrics
+from .runtime import use_compilation_cache
+from .settings import Settings
+from .summary import write_summary
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+
+_CONNECT_SECONDS = 10
+# Dask's defaults suit many short tasks. Its polling takes a tenth of a laptop, and its malloc
+# setting makes XLA fetch fresh memory from the system for every matrix product.
+_LONG_TASKS = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.nanny.pre-spawn-environ": {"OMP_NUM_THREADS": 1, "OPENBLAS_NUM_THREADS": 1},
+}
+
+
+def run_sweep(
+    cells: Sequence[Cell],
+    out: Path,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    on_cell: Callable[[str], None] = log.info,
+) -> tuple[str, dict[str, str]]:
+    """Train what is unfinished. Returns the summary table, and each failed cell's cause."""
+    require_extra("distributed", "cluster", "A sweep")
+    if scheduler and workers:
+        raise InputError("--workers sizes a local cluster and cannot go with --scheduler.")
+    out = out.resolve()
+    failures: dict[str, str] = {}
+    fingerprints = _fingerprints(cells, failures)
+    with run_folder.locked(out):
+        _write_manifest(out, cells)
+        results: dict[str, Metrics] = {}
+        for cell in cells:
+            try:
+                if cell.name not in failures and (result := _result(out, cell, fingerprints)):
+                    results[cell.name] = result
+            except InputError as error:
+                failures[cell.name] = str(error)
+        pending = [cell for cell in cells if cell.name not in results | failures]
+        log.info("%d runs: %d finished, %d to train.", len(cells), len(results), len(pending))
+        for name in results | failures:
+            on_cell(f"{name}: {'failed' if name in failures else 'finished earlier'}")
+
+        for cell, failure in _train_all(pending, out, scheduler, workers):
+            if not failure and (result := _result(out, cell, fingerprints)):
+                results[cell.name] = result
+                write_summary(out, cells, results)
+            else:
+                failures[cell.name] = (
+                    failure or f"the worker does not share {out} with this machine."
+                )
+            on_cell(f"{cell.name}: {'failed' if cell.name in failures else 'finished'}")
+        return write_summary(out, cells, results), failures
+
+
+def _data_options(settings: Settings) -> DataOptions:
+    return DataOptions(**settings.model_dump(include=set(DataOptions.model_fields) - {"seed"}))
+
+
+def _fingerprints(cells: Sequence[Cell], failures: dict[str, str]) -> dict[DataOptions, str]:
+    """Read each data set once, which also fills the download cache before the workers start."""
+    fingerprints = {}
+    for options in dict.fromkeys(_data_options(cell.settings) for cell in cells):
+        try:
+            fingerprints[options] = read_source(options).fingerprint()
+        except InputError as error:
+            failures |= {c.name: str(error) for c in cells if _data_options(c.settings) == options}
+    if not fingerprints:
+        raise InputError(next(iter(failures.values())))
+    return fingerprints
+
+
+def _write_manifest(out: Path, cells: Sequence[Cell]) -> None:
+    path = out / "sweep.json"
+    if path.exists():
+        check_format(path, read_document(path).get("format"), FORMAT)
+    elif any(
+        (out / name).exists()
+        for name in (run_folder.CONFIG, "results.csv", "summary.csv", "summary.md", "summary.png")
+    ):
+        raise InputError(f"{out} holds results that are not a sweep's. Choose another --out.")
+    runs = [{"folder": cell.name, **cell.labels, "seed": cell.settings.seed} for cell in cells]
+    write_json(path, {"format": FORMAT, "runs": runs})
+
+
+def _result(out: Path, cell: Cell, fingerprints: dict[DataOptions, str]) -> Metrics | None:
+    """The cell's result, if its run is finished."""
+    folder, settings = out / cell.name, cell.settings
+    if not (folder / run_folder.RESULT).exists():
+        return None
+    fingerprint = fingerprints[_data_options(settings)]
+    run_folder.check_same_run(folder, run_folder.read_config(folder), settings, fingerprint, {})
+    result = read_document(folder / run_folder.RESULT)
+    return result if result.get("epoch") == settings.epochs else None
+
+
+def _train_all(
+    cells: Sequence[Cell], out: Path, scheduler: str | None, workers: int | None
+) -> Iterator[tuple[Cell, str | None]]:
+    """Each cell as it ends, with the cause if it failed."""
+    if not cells:
+        return
+    from distributed import as_completed
+
+    with _client(scheduler, workers, len(cells)) as client:
+        futures = {
+            client.submit(
+                _train_cell, cell.settings, out / cell.name, pure=False, priority=-i
+            ): cell
+            for i, cell in enumerate(cells)
+        }
+        for future in as_completed(futures):
+            try:
+                failure = future.result()
+            except Exception as error:  # A crashed worker or a bug must not stop the other runs.
+                failure = f"{type(error).__name__}: {error}"
+            yield futures[future], failure
+
+
+def _train_cell(settings: Settings, folder: Path) -> str | None:
+    use_compilation_cache()
+    try:
+        train(settings, out=folder, resume=True)
+    except (InputError, RunError) as error:
+        return str(error)
+    return None
+
+
+@contextmanager
+def _client(scheduler: str | None, workers: int | None, tasks: int) -> Iterator["Client"]:
+    import dask.config
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    if scheduler:
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {scheduler}.") from error
+        with client:
+            if not client.nthreads():
+                log.info("The scheduler has no workers yet; waiting for them.")
+            yield client
+        return
+
+    # Each JAX process takes most of a GPU's memory, so there is room for only one.
+    workers = min(workers or (CPU_COUNT if jax.default_backend() == "cpu" else 1), tasks)
+    with (
+        dask.config.set(_LONG_TASKS),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=0,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.ERROR,
+            env={"PJRT_NPROC": str(max(1, CPU_COUNT // workers))},  # XLA's thread count.
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
