@@ -1,0 +1,476 @@
+"""The `disinhibit` command: parse, call the library, print.
+
+JAX takes seconds to import, so the library is imported inside the commands. That is also why the
+defaults are spelled out here; a test holds them equal to the library's.
+"""
+
+import importlib.metadata
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+app = typer.Typer(
+    help="Dis-inhibitory control (Rossbroich and Zenke, 2023): train, check and explore the model.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def flag(text: str, metavar: str | None = None, **limits: Any) -> Any:
+    """An option with its help text."""
+    return typer.Option(help=text, metavar=metavar, **limits)
+
+
+Run = Annotated[Path, typer.Argument(help="A run folder.", metavar="RUN")]
+Config = Annotated[
+    Path | None, flag("Settings in a TOML file, or a run's config.json. Flags win.", "FILE")
+]
+Dataset = Annotated[
+    str,
+    flag(
+        "digits, mnist, fashion-mnist, a Hugging Face id, or a path: CSV, TSV, Parquet, .npz, or a "
+        "folder of IDX files, of images by class or of a saved data set.",
+        "NAME|PATH",
+    ),
+]
+MovedData = Annotated[str | None, flag("Where the run's data is now, if it has moved.", "PATH")]
+Hidden = Annotated[str, flag("E/I pairs in each hidden layer, such as 256,256,256.", "N,N,…")]
+Epochs = Annotated[int, flag("Passes through the training set.")]
+Seed = Annotated[int, flag("Seed of all random choices.", min=0, max=2**32 - 1)]
+Device = Annotated[Literal["auto", "cpu", "gpu"], flag("Where to compute.")]
+Solver = Annotated[Literal["direct", "ode"], flag("Solve for the equilibrium, or integrate to it.")]
+Header = Annotated[Literal["auto", "yes", "no"], flag("Whether a CSV file has a header row.")]
+Encoding = Annotated[
+    str | None, flag("A CSV file's code page, such as cp1250. [default: detected]", "NAME")
+]
+Decimal = Annotated[Literal["auto", "point", "comma"], flag("A CSV file's decimal mark.")]
+
+
+def show_version(wanted: bool) -> None:
+    if wanted:
+        print("disinhibit", importlib.metadata.version("disinhibit"))
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def train(
+    context: typer.Context,
+    dataset: Dataset = "digits",
+    hidden: Hidden = "256",
+    rule: Annotated[Literal["exact", "linear", "backprop"], flag("Learning rule.")] = "exact",
+    epochs: Epochs = 50,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, flag("The run folder. [default: a new one in runs/]", "DIR")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
+    config: Config = None,
+    # Data
+    test_data: Annotated[
+        str | None, flag("A separate test set. [default: the data's own, or a split]", "PATH")
+    ] = None,
+    target: Annotated[
+        str,
+        flag(
+            "Target columns, by name or number. [default: by the usual names]",
+            "A,B,…",
+            show_default=False,
+        ),
+    ] = "",
+    features: Annotated[
+        str,
+        flag(
+            "Input columns, or the image column. [default: all others]", "A,B,…", show_default=False
+        ),
+    ] = "",
+    ignore: Annotated[
+        str, flag("Columns to leave out. [default: none]", "A,B,…", show_default=False)
+    ] = "",
+    task: Annotated[
+        Literal["auto", "classification", "regression"], flag("What the targets are.")
+    ] = "auto",
+    scaling: Annotated[
+        Literal["auto", "pixels", "standard", "none"],
+        flag("Inputs to [0, 1], standardised, or as they are."),
+    ] = "auto",
+    header: Header = "auto",
+    encoding: Encoding = None,
+    decimal: Decimal = "auto",
+    test_fraction: Annotated[
+        float, flag("Share held out for testing, if there is no test set.")
+    ] = 0.2,
+    validation_fraction: Annotated[
+        float, flag("Share of the training set held out for validation.")
+    ] = 0.1,
+    # Cells
+    beta_exc: Annotated[
+        float, flag("Scale β of excitatory rates (rate per unit of potential).")
+    ] = 1.0,
+    gamma_exc: Annotated[
+        float, flag("Threshold γ of excitatory cells (units of potential).")
+    ] = 0.0,
+    beta_inh: Annotated[
+        float, flag("Scale β of inhibitory rates (rate per unit of potential).")
+    ] = 1.0,
+    gamma_inh: Annotated[float, flag("Threshold γ of interneurons (units of potential).")] = 0.0,
+    tau_exc: Annotated[float, flag("Excitatory time constant (seconds).")] = 0.02,
+    tau_inh: Annotated[float, flag("Inhibitory time constant (seconds).")] = 0.005,
+    init: Annotated[
+        Literal["xavier", "lecun", "kaiming"], flag("Variance of the initial weights.")
+    ] = "xavier",
+    # Controller
+    tau_control: Annotated[float, flag("The controller's time constant (seconds).")] = 0.1,
+    k_p: Annotated[float, flag("Proportional gain (no unit).")] = 0.2,
+    k_i: Annotated[float, flag("Integral gain (no unit).")] = 0.4,
+    loss: Annotated[
+        Literal["auto", "cross-entropy", "mse"], flag("auto: cross-entropy for classes, else mse.")
+    ] = "auto",
+    soft_target: Annotated[float, flag("Target for the right class (probability).")] = 0.99,
+    # Feedback
+    feedback: Annotated[
+        Literal["per-sample", "average", "learned", "random"],
+        flag("Where the feedback weights Q come from."),
+    ] = "per-sample",
+    jacobian: Annotated[
+        Literal["feedforward", "equilibrium"],
+        flag("Whether J allows for each pair's own inhibition."),
+    ] = "feedforward",
+    alpha: Annotated[float, flag("Norm α of each layer's Q (no unit).")] = 1.0,
+    feedback_noise: Annotated[
+        float, flag("Noise for learned feedback (units of potential).")
+    ] = 0.1,
+    feedback_decay: Annotated[float, flag("Decay of learned feedback (share per batch).")] = 0.02,
+    lesion: Annotated[float, flag("Share of interneurons that get no feedback.")] = 0.0,
+    # Linear rule
+    tangent: Annotated[
+        Literal["batch", "running", "fixed", "sample"],
+        flag("The rate r̃ at which the linear rule is exact."),
+    ] = "batch",
+    tangent_rate: Annotated[
+        float, flag("The fixed r̃, and the start of a running one (a rate).")
+    ] = 0.5,
+    tangent_decay: Annotated[float, flag("Decay of a running r̃ (share per batch).")] = 0.1,
+    # Settling
+    solver: Solver = "direct",
+    tolerance: Annotated[
+        float | None,
+        flag(
+            "Largest residual at rest (units of potential). [default: 1e-6; in float64 1e-12, or 1e-8 for ode]"
+        ),
+    ] = None,
+    max_time: Annotated[float, flag("How long the ode solver may integrate (seconds).")] = 2.0,
+    stability_samples: Annotated[int, flag("Samples checked for stability in each epoch.")] = 4,
+    # Optimisation
+    batch_size: Annotated[int, flag("Samples in a step.")] = 100,
+    optimiser: Annotated[Literal["adam", "sgd"], flag("What applies the rule's updates.")] = "adam",
+    learning_rate: Annotated[float, flag("The optimiser's step size (no unit).")] = 0.001,
+    dtype: Annotated[Literal["float32", "float64"], flag("Precision.")] = "float32",
+    device: Device = "auto",
+) -> None:
+    """Train a network and save the run. Defaults are the paper's."""
+    with session(interrupted="Continue with --resume and the same --out.") as advance:
+        from eqx_impl.training import train
+        from eqx_impl.training.config_file import resolve_request
+        from eqx_impl.training.run_folder import final_result, new_folder
+
+        settings, folder, resume = resolve_request(given(context, "config"), config)
+        folder = folder or (None if resume else new_folder(settings))
+
+        def on_epoch(metrics: dict[str, Any]) -> None:
+            text = f"validation {score(metrics, 'validation_')}, test {score(metrics, 'test_')}"
+            advance("epoch", settings.epochs, metrics["epoch"], text)
+
+        model = train(settings, out=folder, resume=resume, on_epoch=on_epoch)
+    result = final_result(model.history)
+    print(
+        f"Epoch {result['epoch']}: validation {score(result, 'validation_')}, test {score(result, 'test_')}"
+    )
+    if result.get("total_unsettled") or result.get("total_unstable"):
+        print(
+            f"Unsettled samples: {result['total_unsettled']}; found unstable: {result.get('total_unstable', 0)}"
+        )
+    print(f"Run folder: {folder}")
+
+
+@app.command()
+def solve(
+    case: Annotated[Path, typer.Argument(help="A case file.", metavar="CASE.json")],
+    impl: Annotated[Literal["reference", "equinox"], flag("The implementation.")] = "equinox",
+    solver: Solver = "direct",
+    stability: Annotated[
+        bool, typer.Option("--stability", help="Add each sample's spectral abscissa (1/s).")
+    ] = False,
+) -> None:
+    """Print a case's equilibria, feedback weights and updates as JSON."""
+    with session():
+        from eqx_impl.verification import load_case, solve_case
+
+        solution = solve_case(load_case(case), impl, solver, stability)
+    print(json.dumps(solution, default=lambda array: array.tolist()))
+
+
+@app.command()
+def verify(
+    context: typer.Context,
+    cases: Annotated[
+        list[Path] | None, typer.Argument(help="Case files.", metavar="[CASE.json]...")
+    ] = None,
+    tolerance: Annotated[
+        float, flag("Largest absolute error that counts as agreement.", min=0)
+    ] = 1e-6,
+    networks: Annotated[int, flag("How many random networks, without case files.", min=1)] = 3,
+    seed: Seed = 0,
+) -> None:
+    """Compare both implementations and both solvers, on case files or on random networks."""
+    with session():
+        from eqx_impl.errors import InputError
+        from eqx_impl.verification.cases import load_case, random_case
+        from eqx_impl.verification.compare import compare
+
+        if cases and given(context, "cases", "tolerance"):
+            raise InputError("--networks and --seed are for random networks, not for case files.")
+        chosen = [load_case(path) for path in cases or ()]
+        agreed = []
+        for case in chosen or (random_case(seed, index) for index in range(networks)):
+            comparison = compare(case)
+            agreed.append(comparison.agrees(tolerance))
+            print(comparison.report(tolerance), flush=True)
+    print(f"{sum(agreed)} of {len(agreed)} agree to {tolerance:g}.")
+    raise typer.Exit(0 if all(agreed) else 1)
+
+
+@app.command()
+def evaluate(
+    context: typer.Context,
+    run: Run,
+    test_data: Annotated[
+        str | None, flag("Labelled data. [default: the run's test split]", "PATH")
+    ] = None,
+    dataset: MovedData = None,
+    out: Annotated[Path | None, flag("The picture. [default: RUN/confusion.png]", "FILE")] = None,
+    header: Header = "auto",
+    encoding: Encoding = None,
+    decimal: Decimal = "auto",
+    device: Device = "auto",
+) -> None:
+    """Print a run's accuracy or MSE, and draw its confusion matrix or its fit."""
+    with session():
+        from eqx_impl.training.evaluation import evaluate
+
+        picture = out or run / "confusion.png"
+        metrics = evaluate(run, picture, **given(context, "run", "out"))
+    print(f"Epoch {metrics['epoch']}: {score(metrics)} on {metrics['samples']} test samples")
+    print(f"Plot: {picture}")
+
+
+@app.command()
+def predict(
+    context: typer.Context,
+    run: Run,
+    file: Annotated[str, typer.Argument(help="Samples, with or without labels.", metavar="FILE")],
+    out: Annotated[Path | None, flag("A new CSV file. [default: standard output]", "FILE")] = None,
+    header: Header = "auto",
+    encoding: Encoding = None,
+    decimal: Decimal = "auto",
+    device: Device = "auto",
+) -> None:
+    """Write a run's predictions as CSV, a row for each sample."""
+    with session():
+        from eqx_impl.training.evaluation import predict
+
+        table = predict(run, file, out, **given(context, "run", "file", "out"))
+    print(f"Predictions: {out}" if out else table.removesuffix("\n"))
+
+
+@app.command()
+def inspect(
+    run: Run,
+    samples: Annotated[
+        int, flag("Validation samples that the updates are averaged over.", min=1)
+    ] = 500,
+    stability_samples: Annotated[int, flag("Samples whose eigenvalues are computed.", min=1)] = 8,
+    dataset: MovedData = None,
+    out: Annotated[
+        Path | None, flag("The folder for the plot and numbers. [default: RUN]", "DIR")
+    ] = None,
+    device: Device = "auto",
+) -> None:
+    """Measure how well a run's rule follows the gradient, and whether its circuit is stable."""
+    with session():
+        from eqx_impl.experiments.inspection import inspect_run
+
+        print(inspect_run(run, out or run, samples, stability_samples, dataset, device))
+
+
+@app.command()
+def figure(
+    context: typer.Context,
+    name: Annotated[
+        Literal[
+            "plasticity", "linearisation", "rule-comparison", "student-teacher", "lesion", "all"
+        ],
+        typer.Argument(help="The figure."),
+    ],
+    out: Annotated[Path, flag("The folder to write to.", "DIR")] = Path("figures"),
+    theta: Annotated[float, flag("plasticity: the threshold θ (a rate).")] = 1.5,
+    delta: Annotated[float, flag("plasticity: the threshold's slope δ (no unit).")] = 1.5,
+    target: Annotated[
+        list[float] | None,
+        flag("plasticity: a target rate; repeat for more. [default: 4 and 3]", "RATE"),
+    ] = None,
+    tangent: Annotated[
+        Literal["running", "fixed"], flag("student-teacher: the linear rule's r̃.")
+    ] = "running",
+    windows: Annotated[int, flag("student-teacher: training time (windows of 5 s).")] = 60,
+    seed: Seed = 0,
+    seeds: Annotated[int, flag("lesion: runs for each point, from --seed on.", min=1)] = 3,
+    dataset: Annotated[str, flag("lesion: the data, as for train.", "NAME|PATH")] = "digits",
+    epochs: Annotated[int, flag("lesion: passes through the training set.")] = 50,
+) -> None:
+    """Run one of the paper's experiments, and write it as PNG, PDF and JSON."""
+    with session(notes=False) as advance:
+        from eqx_impl.experiments.figures import make_figures
+
+        written = make_figures(name, out, given(context, "name", "out"), advance)
+    print(*written, sep="\n")
+
+
+@app.command()
+def sweep(
+    grid: Annotated[
+        str, typer.Argument(help="A sweep file, or the preset table1.", metavar="FILE.toml|table1")
+    ],
+    out: Annotated[
+        Path | None, flag("The folder for all runs. [default: runs/ and the grid's name]", "DIR")
+    ] = None,
+    seeds: Annotated[
+        int | None, flag("Seeds for each setting. [default: the file's; table1: 3]", min=1)
+    ] = None,
+    epochs: Annotated[
+        int | None, flag("Epochs for each run. [default: the file's; table1: 50]", min=1)
+    ] = None,
+    mnist: Annotated[
+        Path | None, flag("Local files in place of the Hub's mnist.", "DIR", exists=True)
+    ] = None,
+    fashion_mnist: Annotated[
+        Path | None, flag("Local files in place of the Hub's fashion-mnist.", "DIR", exists=True)
+    ] = None,
+    workers: Annotated[
+        int | None, flag("Local worker processes. [default: one for each core]", min=1)
+    ] = None,
+    scheduler: Annotated[
+        str | None, flag("An existing Dask scheduler. [default: a local cluster]", "ADDRESS")
+    ] = None,
+) -> None:
+    """Train a grid of settings and seeds. Repeat the command to finish what is left."""
+    with session(interrupted="Repeat the command to continue.", exit_at_once=False) as advance:
+        from eqx_impl.training.grid import read_cells, table1_cells
+        from eqx_impl.training.sweep import run_sweep
+
+        folders = {"mnist": mnist, "fashion-mnist": fashion_mnist}
+        data = {name: str(folder.resolve()) for name, folder in folders.items() if folder}
+        if grid == "table1":
+            cells = table1_cells(seeds or 3, data, epochs or 50)
+        else:
+            cells = read_cells(Path(grid), seeds, data, epochs)
+        out = out or Path("runs", Path(grid).stem)
+        table, failures = run_sweep(
+            cells, out, scheduler, workers, lambda text: advance("run", len(cells), None, text)
+        )
+    print(f"{table}\n\nSweep folder: {out}")
+    for name, cause in failures.items():
+        print(f"Error: {name} failed: {cause}", file=sys.stderr)
+    raise typer.Exit(1 if failures else 0)
+
+
+@app.command()
+def tune(
+    context: typer.Context,
+    dataset: Dataset = "digits",
+    hidden: Hidden = "256",
+    rule: Annotated[Literal["exact", "linear"], flag("Learning rule.")] = "exact",
+    epochs: Epochs = 20,
+    seed: Seed = 0,
+    config: Config = None,
+    trials: Annotated[int, flag("Trials in all, finished ones included.", min=1)] = 25,
+    min_gain: Annotated[float, flag("Smallest k_p + k_i to try (no unit).")] = 0.05,
+    max_gain: Annotated[float, flag("Largest k_p + k_i to try (no unit).")] = 20.0,
+    out: Annotated[Path, flag("The folder for the search.", "DIR")] = Path("runs/tune"),
+    device: Device = "auto",
+) -> None:
+    """Search the controller's gains on validation loss. Repeat the command to continue."""
+    with session(interrupted="Repeat the command to continue.", notes=False) as advance:
+        from eqx_impl.training.config_file import resolve_request
+        from eqx_impl.training.tune import tune
+
+        flags = given(context, "config", "trials", "min_gain", "max_gain")
+        settings, folder, _ = resolve_request(flags, config, epochs=epochs)
+        report = tune(
+            settings,
+            folder or out,
+            trials,
+            (min_gain, max_gain),
+            lambda text: advance("trial", trials, None, text),
+        )
+    print(report)
+
+
+def given(context: typer.Context, *without: str) -> dict[str, Any]:
+    """The arguments that the user typed, as opposed to defaults."""
+    return {
+        name: value
+        for name, value in context.params.items()
+        if name not in without
+        and getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
+    }
+
+
+def score(metrics: dict[str, Any], split: str = "") -> str:
+    """The accuracy or, in regression, the MSE."""
+    accuracy = metrics[f"{split}accuracy"]
+    return f"MSE {metrics[f'{split}mse']:.5g}" if accuracy is None else f"accuracy {accuracy:.2f}%"
+
+
+@contextmanager
+def session(
+    interrupted: str = "", notes: bool = True, exit_at_once: bool = True
+) -> Iterator[Callable[..., None]]:
+    """Show notes and progress on stderr, and turn the library's errors into exit statuses."""
+    from eqx_impl._console import reporting
+    from eqx_impl.errors import InputError, RunError
+    from eqx_impl.training.runtime import use_compilation_cache
+
+    use_compilation_cache()
+    try:
+        with reporting(notes) as advance:
+            yield advance
+    except (InputError, RunError, OSError, MemoryError) as error:
+        print(f"Error: {error or 'out of memory.'}", file=sys.stderr)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except KeyboardInterrupt:
+        print(f"Interrupted. {interrupted}", file=sys.stderr, flush=True)
+        if exit_at_once:
+            os._exit(130)  # An ordinary exit would wait for the running epoch.
+        raise typer.Exit(130) from None
+
+
+if __name__ == "__main__":
+    app(prog_name="disinhibit")

@@ -1,0 +1,1 @@
+"""One file for each figure: `compute` returns its numbers, and `plot` draws them."""

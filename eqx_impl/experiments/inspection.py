@@ -1,0 +1,228 @@
+"""Look inside a trained run: does its rule follow the gradient, and is its circuit stable?"""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._files import make_folder
+from .._linalg import take
+from .._plotting import BLUE, COLOURS, GREEN, RULE_COLOURS, legend, panels
+from .._tables import markdown_table
+from ..diagnostics import angle, depression_only, relative_error, steepest_descent
+from ..dynamics import Circuit, Inputs, Network, control_signal, output_error
+from ..errors import RunError
+from ..learning import Step, mean_changes
+from ..ode import OdeSolver
+from ..plasticity import RULES
+from ..stability import linearised_dynamics
+from ..training.run_folder import read_config
+from ..training.runtime import computing_on
+from ..training.snapshot import settle_stored_run
+from .figures import write_figure
+
+log = logging.getLogger(__name__)
+
+_TRACED_UNITS = 5
+_TRACE_SECONDS = 0.5
+_COLUMNS = {
+    "angle_exact": "exact rule to gradient (°)",
+    "angle_linear": "linear rule to gradient (°)",
+    "linear_error": "linear rule's relative error",
+    "depression_only": "share only depressed",
+    "below_theta": "share always below θ",
+}
+
+
+def inspect_run(
+    run: Path, out: Path, samples: int, stability_samples: int, dataset: str | None, device: str
+) -> str:
+    """Write `inspect.png`, `.pdf` and `.json` in `out`, and return a report."""
+    numbers = compute(run, samples, stability_samples, dataset, device)
+    make_folder(out)
+    picture, *_ = write_figure(out / "inspect", numbers, plot(numbers))
+    rows = [
+        [str(number), *(f"{layer[key]:.3g}" for key in _COLUMNS)]
+        for number, layer in enumerate(numbers["layers"], 1)
+    ]
+    abscissa = numbers["spectral_abscissa"]
+    return "\n".join(
+        [
+            f"Epoch {numbers['epoch']}, {numbers['samples']} validation samples, {numbers['unsettled']} unsettled.\n",
+            markdown_table([["layer", *_COLUMNS.values()], *rows]),
+            f"\nSpectral abscissa of {len(abscissa)} samples: {abscissa.min():+.2f} to {abscissa.max():+.2f} /s; "
+            f"{np.sum(abscissa > 0)} unstable.",
+            f"Plot: {picture}",
+        ]
+    )
+
+
+def compute(
+    run: Path,
+    samples: int,
+    stability_samples: int,
+    dataset: str | None = None,
+    device: str = "auto",
+) -> dict[str, Any]:
+    """Measures by layer, spectral abscissae, and the traces of the sample that needs most control."""
+    with computing_on(device, read_config(run).settings.dtype):
+        model, inputs, step = settle_stored_run(run, samples, dataset, device)
+        circuit, network = model.circuit, model.network
+        settled = np.flatnonzero(step.settled)
+        if not settled.size:
+            raise RunError(
+                f"No sample settles in the circuit of {run}, so there is nothing to measure."
+            )
+        # Half are those that need most control, where instability is likeliest.
+        by_cost = settled[np.argsort(-np.asarray(step.control_cost)[settled])]
+        chosen = list(dict.fromkeys([*by_cost[: (stability_samples + 1) // 2], *settled]))[
+            :stability_samples
+        ]
+        matrices = (_matrix(circuit, network, inputs, step, np.array([n])) for n in chosen)
+        abscissa = [np.linalg.eigvals(np.asarray(matrix, float)).real.max() for matrix in matrices]
+        traces, complete = _traces(circuit, network, inputs, step, by_cost[:1])
+        if not complete:
+            log.warning(
+                "The traced sample could not be integrated to the end; its traces stop early."
+            )
+        return {
+            "epoch": len(model.history),
+            "samples": len(inputs),
+            "unsettled": len(inputs) - len(settled),
+            "layers": jax.device_get(_layer_measures(circuit, network, inputs, step)),
+            "spectral_abscissa": np.array(abscissa),
+            "traces": jax.device_get(traces),
+        }
+
+
+@eqx.filter_jit
+def _layer_measures(
+    circuit: Circuit, network: Network, inputs: Inputs, step: Step
+) -> list[dict[str, Any]]:
+    descent = steepest_descent(circuit, network, inputs, step.controller.targets).weights
+    exact, linear = (mean_changes(circuit, rule, step.activities)[0] for rule in RULES.values())
+    return [
+        {
+            "angle_exact": angle(exact[i], descent[i]),
+            "angle_linear": angle(linear[i], descent[i]),
+            "linear_error": relative_error(linear[i], exact[i]),
+            "depression_only": depression_only(layer.r_exc, layer.r_inh, layer.threshold),
+            # With no inhibition counted, these are the neurons that no feedback could rescue.
+            "below_theta": depression_only(layer.r_exc, 0 * layer.r_inh, layer.threshold),
+        }
+        for i, layer in enumerate(step.activities)
+    ]
+
+
+@eqx.filter_jit
+def _matrix(
+    circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
+) -> jax.Array:
+    inputs, root = take((inputs, step.closed_loop.state), sample)
+    return linearised_dynamics(circuit, network, inputs, root, step.controller.take(sample))[0]
+
+
+@eqx.filter_jit
+def _traces(
+    circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
+) -> tuple[dict[str, Any], jax.Array]:
+    """The rates of each layer's most controlled pairs, and c, from the moment control begins."""
+    inputs, start, control = take((inputs, step.open_loop.state, step.closed_loop.control), sample)
+    controller = step.controller.take(sample)
+    times = jnp.linspace(0, _TRACE_SECONDS, 251, dtype=inputs.dtype)
+    path, complete = OdeSolver(rtol=1e-5, atol=1e-6).trajectory(
+        circuit, network, inputs, start, times, controller
+    )
+    error = output_error(circuit.loss, path.output, controller.targets)
+    units = [jnp.argsort(-jnp.abs(q[0]))[:_TRACED_UNITS] for q in controller.currents(control)]
+    return {
+        "time": times,
+        "units": units,
+        "output": path.output[:, 0],
+        "r_exc": [
+            circuit.excitatory.rate(u[:, 0, i]) for u, i in zip(path.u_exc, units, strict=True)
+        ],
+        "r_inh": [
+            circuit.inhibitory.rate(u[:, 0, i]) for u, i in zip(path.u_inh, units, strict=True)
+        ],
+        "control": control_signal(circuit, error, path.integral)[:, 0],
+    }, complete
+
+
+def plot(numbers: dict[str, Any]) -> Figure:
+    """The measures above, and the traces below."""
+    figure, axes = panels(2, 4, size=(3.3, 2.9))
+    layers = np.arange(1, len(numbers["layers"]) + 1)
+    bars = (
+        (
+            "Angle to steepest descent",
+            "degrees",
+            {f"angle_{r}": (f"{r} rule", c) for r, c in RULE_COLOURS.items()},
+        ),
+        (
+            "Linear rule against exact",
+            "relative error",
+            {"linear_error": ("", RULE_COLOURS["linear"])},
+        ),
+        (
+            "Stuck in depression",
+            "share of neurons",
+            {
+                "depression_only": ("only depressed", GREEN),
+                "below_theta": (r"always below $\theta$", "grey"),
+            },
+        ),
+    )
+    for axis, (title, unit, series) in zip(axes[0], bars, strict=False):
+        for index, (key, (label, colour)) in enumerate(series.items()):
+            heights = [float(layer[key]) for layer in numbers["layers"]]
+            places = layers + 0.38 * (index - (len(series) - 1) / 2)
+            axis.bar_label(
+                axis.bar(places, heights, 0.36, color=colour, label=label), fmt="%.3g", size=7
+            )
+        axis.margins(y=0.35)
+        axis.set(title=title, xlabel="hidden layer", ylabel=unit, xticks=layers, ylim=(0, None))
+        if len(series) > 1:
+            legend(axis, loc="upper left")
+
+    abscissa = numbers["spectral_abscissa"]
+    axes[0, 3].plot(np.arange(1, len(abscissa) + 1), abscissa, "o", color=BLUE)
+    axes[0, 3].axhline(0, color="grey", linestyle="--", label="unstable above")
+    axes[0, 3].set(title="Spectral abscissa", xlabel="sample", ylabel="1/s")
+    legend(axes[0, 3], loc="center right")
+
+    traces = numbers["traces"]
+    time = np.concatenate([[-0.05, 0], traces["time"]])
+    for axis, key, title in zip(
+        axes[1], ("r_exc", "r_inh"), ("Excitatory cells", "Interneurons"), strict=False
+    ):
+        for index, rates in enumerate(traces[key]):
+            change = np.pad(rates - rates[0], ((2, 0), (0, 0)))
+            lines = axis.plot(time, change, color=COLOURS[index % len(COLOURS)], linewidth=1)
+            lines[0].set_label(f"layer {index + 1}")
+        axis.set(title=title, ylabel="change in rate")
+    legend(axes[1, 0], loc="upper left")
+    for axis, values, title, label in (
+        (
+            axes[1, 2],
+            np.pad(traces["control"], ((2, 0), (0, 0))),
+            "Control signal",
+            "$c$, by output",
+        ),
+        (
+            axes[1, 3],
+            np.pad(traces["output"] - traces["output"][0], ((2, 0), (0, 0))),
+            "Readout",
+            "change in $y$, by output",
+        ),
+    ):
+        axis.plot(time, values, color="dimgrey", linewidth=1)
+        axis.set(title=title, ylabel=label)
+    for axis in axes[1]:
+        axis.set_xlabel("time since control began (s)")
+    return figure

@@ -1,0 +1,131 @@
+"""A case: a small network, a batch and, optionally, the results to expect."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+import pydantic
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+import reference
+from reference.dynamics import soft_targets
+
+from .._files import check_format, read_document
+from ..errors import InputError, first_problem
+
+FORMAT = 1
+
+Row = Annotated[list[float], Field(min_length=1)]
+Rows = Annotated[list[Row], Field(min_length=1)]
+
+
+class Case(NamedTuple):
+    """A case in the reference's types."""
+
+    name: str
+    circuit: reference.Circuit
+    learning: reference.Learning
+    network: reference.Network
+    inputs: np.ndarray
+    targets: np.ndarray
+    expected: dict[str, Any] | None = None
+
+
+class _Strict(pydantic.BaseModel, extra="forbid", strict=True, allow_inf_nan=False):
+    pass
+
+
+class _Activation(_Strict):
+    beta: PositiveFloat = 1.0
+    gamma: float = 0.0
+
+
+class _Settings(_Strict):
+    excitatory: _Activation = _Activation()
+    inhibitory: _Activation = _Activation()
+    tau_exc: PositiveFloat = 0.02
+    tau_inh: PositiveFloat = 0.005
+    tau_control: PositiveFloat = 0.1
+    k_p: NonNegativeFloat = 0.2
+    k_i: NonNegativeFloat = 0.4
+    loss: Literal["cross-entropy", "mse"] = "cross-entropy"
+    alpha: NonNegativeFloat = 1.0
+    jacobian: Literal["feedforward", "equilibrium"] = "feedforward"
+    feedback: Literal["per-sample", "average"] = "per-sample"
+
+
+class _File(_Strict):
+    format: int
+    settings: _Settings
+    weights: Annotated[list[Rows], Field(min_length=2)]
+    biases: Rows
+    inputs: Rows
+    targets: Rows
+    expected: dict[str, Any] | None = None
+
+
+def load_case(path: str | Path) -> Case:
+    """Read and check a case file."""
+    path = Path(path)
+    document = read_document(path, "JSON")
+    check_format(path, document.get("format"), FORMAT)
+    try:
+        file = _File.model_validate(document)
+    except pydantic.ValidationError as error:
+        keys = [*_File.model_fields, *_Settings.model_fields, *_Activation.model_fields]
+        raise InputError(f"{path}: {first_problem(error, keys)}") from None
+    if problem := next(_shape_problems(file), None):
+        raise InputError(f"{path}: {problem}.")
+
+    values = file.settings.model_dump()
+    learning = reference.Learning(**{k: values.pop(k) for k in ("alpha", "jacobian", "feedback")})
+    for cell in ("excitatory", "inhibitory"):
+        values[cell] = reference.Activation(**values[cell])
+    *weights, readout = map(np.array, file.weights)
+    network = reference.Network(weights, list(map(np.array, file.biases)), readout)
+    batch = np.array(file.inputs), np.array(file.targets)
+    return Case(str(path), reference.Circuit(**values), learning, network, *batch, file.expected)
+
+
+def random_case(seed: int, index: int) -> Case:
+    """A random network. Successive indices vary the depth, activations, loss and feedback."""
+    random = np.random.default_rng([seed, index])
+    sizes = random.integers(2, 7, size=3 + index % 3).tolist()
+    *weights, readout = (random.normal(0, a**-0.5, (b, a)) for a, b in pairwise(sizes))
+    network = reference.Network(weights, [random.normal(0, 0.3, len(w)) for w in weights], readout)
+    betas = random.uniform(0.5, 2, 2) if index % 2 else np.ones(2)
+    exc, inh = (reference.Activation(float(beta), random.uniform(-1, 1)) for beta in betas)
+    circuit = reference.Circuit(exc, inh, k_p=random.uniform(0.1, 0.5), k_i=random.uniform(0.2, 1))
+    targets = np.array(
+        [soft_targets(label, sizes[-1]) for label in random.integers(sizes[-1], size=3)]
+    )
+    if index % 2:
+        circuit, targets = circuit._replace(loss="mse"), random.normal(size=targets.shape)
+    learning = reference.Learning(
+        alpha=random.uniform(0.5, 1.5),
+        jacobian="equilibrium" if index % 4 in (1, 2) else "feedforward",
+        feedback="average" if index % 3 == 2 else "per-sample",
+    )
+    name = (
+        f"random network {'-'.join(map(str, sizes))}, {circuit.loss}, {learning.feedback} feedback"
+    )
+    return Case(name, circuit, learning, network, random.uniform(size=(3, sizes[0])), targets)
+
+
+def _shape_problems(file: _File) -> Iterator[str]:
+    width = len(file.inputs[0])
+    matrices = [("inputs", file.inputs, width)]
+    for layer, matrix in enumerate(file.weights):
+        matrices.append((f"weights[{layer}]", matrix, width))
+        width = len(matrix)
+    for name, rows, needed in (*matrices, ("targets", file.targets, width)):
+        for index, row in enumerate(rows):
+            if len(row) != needed:
+                yield f"{name}[{index}] has {len(row)} entries where {needed} are needed"
+    units, biases = [len(matrix) for matrix in file.weights[:-1]], list(map(len, file.biases))
+    if biases != units:
+        yield f"biases has lengths {biases}, but the hidden layers have {units} units"
+    if len(file.targets) != len(file.inputs):
+        yield f"there are {len(file.inputs)} inputs but {len(file.targets)} targets"
