@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, PyTree
 # GPUs default to three decimal digits in float32, which no equilibrium tolerance survives.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
+Samples = Array | slice
+
 _LARGEST_ELIMINATION = 16
 
 
@@ -18,7 +20,7 @@ def apply(matrix: Float[Array, "rows columns"], x: Float[Array, "*batch columns"
     return einsum("...c,rc->...r", x, matrix)
 
 
-def take(tree: PyTree, samples: Array | int) -> PyTree:
+def take(tree: PyTree, samples: Samples | int) -> PyTree:
     """Some samples of every array in a tree."""
     return jax.tree.map(lambda x: x[samples], tree)
 
@@ -52,7 +54,7 @@ class FactoredMatrix(eqx.Module):
         """Carry one vector per sample from the outputs to the units."""
         return self.scale * einsum("bo,ou->bu" if self._shared else "bo,bou->bu", x, self.rows)
 
-    def take(self, samples: Array) -> "FactoredMatrix":
+    def take(self, samples: Samples) -> "FactoredMatrix":
         """The matrices of some samples."""
         rows = self.rows if self._shared else self.rows[samples]
         return FactoredMatrix(rows, self.scale if len(self.scale) == 1 else self.scale[samples])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._linalg import FactoredMatrix, apply, take
+from ._linalg import FactoredMatrix, Samples, apply, take
 from .activation import Activation
 from .errors import check_choice
 
@@ -71,7 +71,7 @@ class Controller(eqx.Module):
     feedback: tuple[FactoredMatrix, ...]
     injected: Layers | None = None
 
-    def take(self, samples: Array) -> "Controller":
+    def take(self, samples: Samples) -> "Controller":
         """The controller of some of the samples."""
         targets, injected = take((self.targets, self.injected), samples)
         return Controller(targets, tuple(q.take(samples) for q in self.feedback), injected)

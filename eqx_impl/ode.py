@@ -5,6 +5,7 @@ from collections.abc import Callable
 import diffrax
 import jax
 import jax.numpy as jnp
+import optimistix
 from jaxtyping import Array, Bool, Float
 
 from ._linalg import largest
@@ -126,7 +127,12 @@ class OdeSolver(Solver):
             dt0=jnp.asarray(fastest / 2, dtype),
             y0=start,
             saveat=save,
-            stepsize_controller=diffrax.PIDController(self.rtol, self.atol, dtmax=3 * fastest),
+            stepsize_controller=diffrax.PIDController(
+                self.rtol,
+                self.atol,
+                norm=optimistix.max_norm,  # No sample's error may hide in the batch's mean.
+                dtmax=3 * fastest,  # At the edge of stability, fast modes would ring for ever.
+            ),
             event=event,
             max_steps=self.max_steps,
             adjoint=diffrax.ForwardMode(),

@@ -114,7 +114,8 @@ def _targets(table: Table, options: DataOptions, taken: list[str], required: boo
     if options.target:
         return _find(table, options.target)
     names = [name for name in table.columns if name not in taken]
-    if table.has_header:
+    has_names = not all(name.isdecimal() for name in table.columns)
+    if has_names:
         candidates = [name for name in names if name.casefold() in TARGET_NAMES]
         if len(candidates) > 1 and "x" in map(str.casefold, table.columns):
             candidates = [name for name in candidates if name.casefold() != "y"]  # A coordinate.
@@ -122,12 +123,12 @@ def _targets(table: Table, options: DataOptions, taken: list[str], required: boo
         kinds = {name: _label_likeness(table, name) for name in names[:1] + names[-1:]}
         candidates = [name for name, kind in kinds.items() if kind and kind == max(kinds.values())]
     if not required:
-        return candidates if table.has_header else []
+        return candidates if has_names else []
     if len(candidates) == 1:
         log.info("%s: the target is column %r.", table.origin, candidates[0])
         return candidates
     problem = "could be any of" if candidates else "is not among the usual names in"
-    if not table.has_header:
+    if not has_names:
         problem = "is unclear without a header among columns"
     raise InputError(
         f"{table.origin}: the target {problem} {_listed(candidates or names)}. "

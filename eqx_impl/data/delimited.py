@@ -59,6 +59,8 @@ def read_delimited(path: Path, options: DataOptions) -> Table:
     header = None
     if options.header == "yes" or (options.header == "auto" and _is_header(head[0], options)):
         header = head.pop(0)
+        if options.header == "auto" and looks_numeric(header.filled).any():
+            log.info("%s: row %d is taken for the header; --header no keeps it.", path, header.line)
     names = [tidy(cell) for cell in header.cells[: header.extent]] if header else []
     if header and len(header.cells) == width - 1 and _is_index([row.cells[0] for row in head]):
         names.insert(0, "")  # R leaves its row names out of the header.

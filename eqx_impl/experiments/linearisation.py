@@ -19,7 +19,7 @@ _CONDITIONS: tuple[dict[str, float], ...] = (
 def compute() -> dict[str, Any]:
     """Every condition for each of the paper's five lines."""
     return {
-        "curves": [synapse.curve(*line, max_rate=10, **c) for line in _LINES for c in _CONDITIONS]
+        "curves": [synapse.curve(*line, max_rate=11, **c) for line in _LINES for c in _CONDITIONS]
     }
 
 

@@ -68,7 +68,7 @@ def bursts(x: Array, condition: Condition) -> tuple[Array, Array]:
     return rate, rate * (probability - _BURST_BASELINE) * x
 
 
-_MODELS = {
+MODELS = {
     "dendritic-error": ("Dendritic error", dendritic_error, 12.0),
     "dfc": ("Deep Feedback Control", deep_feedback_control, 8.0),
     "bursts": ("Burst-dependent", bursts, 20.0),
@@ -80,7 +80,7 @@ def compute() -> dict[str, Any]:
     experiments = [(3.0, None), (4.0, None), (None, None), *((None, float(r)) for r in range(4))]
     curves = []
     with jax.enable_x64(True):
-        for name, (_, model, strongest) in _MODELS.items():
+        for name, (_, model, strongest) in MODELS.items():
             for target, clamp in experiments:
                 condition = Condition(
                     float(bool(target)), float(clamp is None), target or 0.0, clamp or 0.0
@@ -95,7 +95,7 @@ def compute() -> dict[str, Any]:
 def plot(numbers: dict[str, Any]) -> Figure:
     """A row for each model, and a column for each condition."""
     figure, axes = panels(3, 3, size=(3.6, 2.7))
-    for row, (name, (title, _, _)) in zip(axes, _MODELS.items(), strict=True):
+    for row, (name, (title, _, _)) in zip(axes, MODELS.items(), strict=True):
         closed, isolated, clamped = synapse.by_condition(
             [c for c in numbers["curves"] if c["model"] == name]
         )

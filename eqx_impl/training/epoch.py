@@ -1,8 +1,7 @@
 """One epoch as one compiled program, for the local rules and for backprop alike."""
 
-import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,9 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._linalg import take
 from ..backprop import backprop_update
-from ..direct import DirectSolver
-from ..dynamics import Circuit, Inputs, Network, Outputs, soft_targets
-from ..equilibrium import Solver
+from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, soft_targets
+from ..equilibrium import Equilibrium, Solver
 from ..learning import Learning, Memory, Step, initial_memory, learning_step
 from ..stability import growth_rate
 from .runtime import COMPILER_OPTIONS
@@ -36,6 +34,14 @@ class Totals(NamedTuple):
     unsettled: Array
 
 
+class Probe(NamedTuple):
+    """A few samples of a batch at their controlled equilibrium, kept for the stability check."""
+
+    inputs: Inputs
+    equilibrium: Equilibrium
+    controller: Controller
+
+
 class Trainer(eqx.Module):
     """All that stays fixed during training. Without `learning`, it trains by backprop."""
 
@@ -46,6 +52,7 @@ class Trainer(eqx.Module):
     batch_size: int
     soft_target: float
     feedback_noise: float
+    stability_samples: int
 
     def initial_state(self, network: Network, key: PRNGKeyArray, lesion: float) -> TrainState:
         """The state before the first epoch."""
@@ -78,9 +85,11 @@ class Trainer(eqx.Module):
             self.circuit, network, inputs, targets, self.learning, self.solver, state.memory, noise
         )
 
-    def step(self, state: TrainState, inputs: Inputs, labels: Array) -> tuple[TrainState, Totals]:
+    def step(
+        self, state: TrainState, inputs: Inputs, labels: Array
+    ) -> tuple[TrainState, Totals, Probe | None]:
         """Learn from one batch."""
-        network, memory = state.network, state.memory
+        network, memory, probe = state.network, state.memory, None
         key, noise_key = _split(state.key)
         if self.learning is None:
             update = backprop_update(self.circuit, network, inputs, self.targets(network, labels))
@@ -89,45 +98,51 @@ class Trainer(eqx.Module):
             step = self.settle(state, inputs, labels, noise_key)
             update, memory = step.update, step.memory
             totals = Totals(step.control_cost.sum(), jnp.sum(~step.settled))
+            if self.stability_samples:
+                few = slice(self.stability_samples)
+                probe = Probe(inputs[few], take(step.closed_loop, few), step.controller.take(few))
         descent = jax.tree.map(jnp.negative, update)  # Optax expects a gradient.
         changes, optimiser = self.optimiser.update(descent, state.optimiser, network)
-        return TrainState(optax.apply_updates(network, changes), optimiser, memory, key), totals
+        network = optax.apply_updates(network, changes)
+        return TrainState(network, optimiser, memory, key), totals, probe
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=COMPILER_OPTIONS)
 def run_epoch(
     trainer: Trainer, state: TrainState, inputs: Inputs, labels: Array
-) -> tuple[TrainState, Totals]:
+) -> tuple[TrainState, Totals, Probe | None]:
     """Visit every sample once, in random order. A last short batch is a step of its own."""
     key, order_key = _split(state.key)
     state = eqx.tree_at(lambda s: s.key, state, key)
     order = jax.random.permutation(order_key, len(inputs))
-    full = len(inputs) - len(inputs) % trainer.batch_size
+    size = min(trainer.batch_size, len(inputs))
+    batches, rest = jnp.split(order, [len(inputs) - len(inputs) % size])
 
-    def step(state: TrainState, rows: Array) -> tuple[TrainState, Totals]:
+    @partial(jax.jit, inline=True)  # Traced once for both the probe's shape and the scan.
+    def learn(state: TrainState, rows: Array) -> tuple[TrainState, Totals, Probe | None]:
         return trainer.step(state, inputs[rows], labels[rows])
 
-    totals = []
-    for batches in (order[:full].reshape(-1, trainer.batch_size), order[None, full:]):
-        if batches.size:
-            state, per_batch = jax.lax.scan(step, state, batches)
-            totals.append(per_batch)
-    return state, jax.tree.map(lambda *parts: sum(part.sum() for part in parts), *totals)
+    def step(carry: tuple[TrainState, Probe | None], rows: Array) -> tuple[Any, Totals]:
+        state, totals, probe = learn(carry[0], rows)
+        return (state, probe), totals
+
+    blank = jax.tree.map(jnp.zeros_like, learn.eval_shape(state, batches[:size])[2])
+    (state, probe), totals = jax.lax.scan(step, (state, blank), batches.reshape(-1, size))
+    totals = jax.tree.map(jnp.sum, totals)
+    if rest.size:
+        state, more, _ = learn(state, rest)
+        totals = jax.tree.map(jnp.add, totals, more)
+    return state, totals, probe
 
 
-@partial(jax.jit, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
-def probe_stability(
-    trainer: Trainer, count: int, state: TrainState, inputs: Inputs, labels: Array
-) -> Float[Array, " count"]:
-    """The growth rates at the controlled equilibria of `count` samples from a random batch."""
-    key = jax.random.wrap_key_data(state.key)
-    rows = jax.random.randint(key, (max(trainer.batch_size, count),), 0, len(inputs))
-    direct = dataclasses.replace(trainer, solver=DirectSolver())
-    step = direct.settle(state, inputs[rows], labels[rows], key)
-    few = jnp.arange(count)
-    at_root, controller = take(step.closed_loop.state, few), step.controller.take(few)
-    rates = growth_rate(trainer.circuit, state.network, inputs[rows[few]], at_root, controller)
-    return jnp.where(step.closed_loop.settled[few], rates, jnp.nan)
+@partial(jax.jit, static_argnums=0, compiler_options=COMPILER_OPTIONS)
+def probe_stability(circuit: Circuit, network: Network, probe: Probe) -> Float[Array, " samples"]:
+    """The growth rate at each probed equilibrium; NaN where that is unknown.
+
+    `network` may be a step or two past the probe. That spares a second compiled solver.
+    """
+    rates = growth_rate(circuit, network, probe.inputs, probe.equilibrium.state, probe.controller)
+    return jnp.where(probe.equilibrium.settled, rates, jnp.nan)
 
 
 def _split(key: UInt32[Array, " 2"]) -> tuple[UInt32[Array, " 2"], PRNGKeyArray]:

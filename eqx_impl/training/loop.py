@@ -108,6 +108,7 @@ def start_training(
         settings.batch_size,
         settings.soft_target,
         settings.feedback_noise,
+        settings.stability_samples,
     )
     network_key, training_key = jax.random.split(jax.random.key(settings.seed))
     network = make_network(settings, encoding, network_key)
@@ -171,7 +172,7 @@ def _epochs(
     samples = len(dataset.train.inputs)
     for epoch in range(done + 1, settings.epochs + 1):
         started = time.perf_counter()
-        state, totals = jax.block_until_ready(compiled(state, *dataset.train))
+        state, totals, probe = jax.block_until_ready(compiled(state, *dataset.train))
         metrics: Metrics = {"epoch": epoch, "train_seconds": time.perf_counter() - started}
 
         model = Model(state.network, settings, dataset.encoding)
@@ -189,8 +190,8 @@ def _epochs(
                 "If that persists, %slower --k-p, --k-i or --alpha.",
                 *(epoch, metrics["unsettled"], samples, advice),
             )
-        if trainer.learning and settings.stability_samples:
-            rates = probe_stability(trainer, settings.stability_samples, state, *dataset.train)
+        if probe:
+            rates = probe_stability(trainer.circuit, state.network, probe)
             metrics |= _stability_metrics(np.asarray(rates), epoch)
         yield state, metrics
 

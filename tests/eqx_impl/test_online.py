@@ -1,0 +1,43 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from eqx_impl import InputError, OnlineLearning, RunError, learn_online, random_network
+from eqx_impl.experiments.student_teacher import CIRCUIT
+
+
+def inputs(t):
+    return jnp.sin(jnp.array([3.0, 5.0]) * t)
+
+
+def target(t):
+    return 0.4 + 0.1 * jnp.sin(3 * t)[None]
+
+
+@pytest.fixture
+def network(x64):
+    network = random_network(jax.random.key(0), (2, 4, 1, 1), dtype="float64")
+    return dataclasses.replace(network, readout=jnp.eye(1))
+
+
+def test_a_user_s_own_signals_are_learned(network):
+    result = learn_online(CIRCUIT, network, inputs, target, 20.0, 10)
+    assert result.open_loop_mse[-1] < result.open_loop_mse[0] / 4
+    assert result.control_cost[-1] < result.control_cost[0] / 4
+    np.testing.assert_array_equal(result.end.network.readout, network.readout)
+
+
+def test_divergence_is_an_error_with_a_cause(network):
+    def runaway(circuit, layer):
+        return 1e4 * layer.weights**3, jnp.zeros(len(layer.weights))
+
+    with pytest.raises(RunError, match=r"diverged at t = 0\.\d+ s.*runaway plasticity"):
+        learn_online(CIRCUIT, network, inputs, target, 1.0, 1, OnlineLearning(runaway))
+
+
+def test_signals_of_the_wrong_size_are_refused(network):
+    with pytest.raises(InputError, match="shapes"):
+        learn_online(CIRCUIT, network, target, target, 1.0)

@@ -1,0 +1,36 @@
+import json
+
+import pytest
+
+from eqx_impl.training.config_file import resolve_request
+from eqx_impl.training.tune import _suggest
+from tests.support import blobs_file, flags, metrics_of, run_cli
+
+
+def test_a_search_resumes_and_ends_in_a_config_file(tmp_path):
+    out = tmp_path / "tune"
+    command = ["tune", *flags(dataset=blobs_file(tmp_path), hidden=8, epochs=2, out=out)]
+    run_cli(*command, "--trials=1")
+    first = (out / "trial-000" / "checkpoint.npz").stat().st_mtime_ns
+    report = run_cli(*command, "--trials=2").stdout
+    assert (out / "trial-000" / "checkpoint.npz").stat().st_mtime_ns == first
+    assert "depends on that sum alone" in report
+
+    record = json.loads((out / "tune.json").read_text())
+    losses = [metrics_of(out / f"trial-00{n}")[-1]["validation_loss"] for n in range(2)]
+    settings = resolve_request({}, out / "best.toml").settings
+    assert settings.k_p + settings.k_i == pytest.approx(
+        record["trials"][losses.index(min(losses))]["gain"]
+    )
+    assert (settings.hidden, settings.k_i) == ((8,), pytest.approx(2 * settings.k_p))
+    by_k_p = sorted(record["splits"], key=lambda split: split["k_p"])
+    assert by_k_p[0]["settling_time"] > by_k_p[-1]["settling_time"]
+    assert "other hidden" in run_cli(*command, "--hidden=9", status=2).stderr
+
+
+def test_the_sampler_learns_from_finished_and_failed_trials():
+    done = []
+    for _ in range(25):
+        gain = _suggest(done, (0.05, 20), seed=0)
+        done.append({"gain": gain, "validation_loss": abs(gain - 1) if gain < 5 else None})
+    assert sum(0.3 < trial["gain"] < 3 for trial in done[10:]) > 10

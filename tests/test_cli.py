@@ -1,0 +1,100 @@
+import ast
+import importlib.metadata
+import inspect
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+import cli
+from eqx_impl.experiments import lesion, plasticity, student_teacher
+from eqx_impl.training import Settings
+from tests.support import COMMAND, blobs_file, flags, run_cli
+
+ROOT = Path(__file__).parents[1]
+
+
+def defaults(function):
+    return {name: p.default for name, p in inspect.signature(function).parameters.items()}
+
+
+def test_every_setting_has_a_flag_with_the_same_default():
+    values = defaults(cli.train)
+    for name in ("context", "out", "resume", "config"):
+        del values[name]
+    assert set(values) == set(Settings.model_fields)
+    assert Settings(**values) == Settings()
+
+
+@pytest.mark.parametrize("module", [lesion, plasticity, student_teacher])
+def test_figure_flags_show_the_real_defaults(module):
+    for name, default in defaults(module.compute).items():
+        assert name in ("advance", "target") or defaults(cli.figure)[name] == default
+
+
+def test_every_option_is_explained():
+    for command in typer.main.get_command(cli.app).commands.values():
+        assert all(parameter.help for parameter in command.params)
+
+
+def test_version():
+    assert run_cli("--version").stdout == f"disinhibit {importlib.metadata.version('disinhibit')}\n"
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", cli.__file__, "train", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--tau-control" in result.stdout
+    assert "numpy" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        "--hidden=4,x",
+        "--hidden=0",
+        "--k-p=-1",
+        "--learning-rate=nan",
+        "--hidden=99999,99999",
+        "--resume",
+    ],
+)
+def test_a_wrong_flag_exits_2_and_writes_nothing(tmp_path, monkeypatch, wrong):
+    monkeypatch.chdir(tmp_path)
+    assert wrong[2:].split("=")[0].replace("-", "_") in run_cli("train", wrong, status=2).stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_second_run_compiles_nothing_new(tmp_path):
+    environment = os.environ | {"DISINHIBIT_CACHE": str(tmp_path)}
+    settings = flags(dataset=blobs_file(tmp_path), hidden=4, epochs=1)
+    cached = []
+    for seed in (0, 1):
+        command = [*COMMAND, "train", *settings, f"--seed={seed}"]
+        subprocess.run(command, env=environment, cwd=tmp_path, check=True)
+        cached.append({path.name for path in (tmp_path / "compiled").iterdir()})
+    assert any("run_epoch" in name for name in cached[0])
+    assert cached[1] == cached[0]
+
+
+def imports(folder):
+    """The names of all modules that the files below a folder import, relative dots left off."""
+    nodes = [
+        node
+        for path in folder.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+    ]
+    found = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    found |= {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
+    return {name.split(".")[0] for name in found}
+
+
+def test_imports_point_one_way():
+    own = {path.stem for path in (ROOT / "reference").glob("*.py")}
+    assert imports(ROOT / "reference") - own - sys.stdlib_module_names == {"numpy"}
+    assert not imports(ROOT / "eqx_impl/data") & {*own, "jax", "reference", "training"}
+    assert not imports(ROOT / "eqx_impl/training") & {"reference", "experiments", "verification"}
+    assert "reference" not in imports(ROOT / "eqx_impl/experiments")
