@@ -5,6 +5,7 @@ defaults are spelled out here; a test holds them equal to the library's.
 """
 
 import importlib.metadata
+import io
 import json
 import os
 import sys
@@ -67,7 +68,10 @@ def main(
         typer.Option("--version", help="Show the version.", callback=show_version, is_eager=True),
     ] = False,
 ) -> None:
-    pass
+    # Class names and Greek letters must survive a pipe in any locale.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 @app.command()
@@ -173,7 +177,8 @@ def train(
     tolerance: Annotated[
         float | None,
         flag(
-            "Largest residual at rest (units of potential). [default: 1e-6; in float64 1e-12, or 1e-8 for ode]"
+            "Largest residual at rest (units of potential). "
+            "[default: 1e-6; in float64 1e-12, or 1e-8 for ode]"
         ),
     ] = None,
     max_time: Annotated[float, flag("How long the ode solver may integrate (seconds).")] = 2.0,
@@ -195,18 +200,14 @@ def train(
         folder = folder or (None if resume else new_folder(settings))
 
         def on_epoch(metrics: dict[str, Any]) -> None:
-            text = f"validation {score(metrics, 'validation_')}, test {score(metrics, 'test_')}"
-            advance("epoch", settings.epochs, metrics["epoch"], text)
+            advance("epoch", settings.epochs, metrics["epoch"], scores(metrics))
 
         model = train(settings, out=folder, resume=resume, on_epoch=on_epoch)
     result = final_result(model.history)
-    print(
-        f"Epoch {result['epoch']}: validation {score(result, 'validation_')}, test {score(result, 'test_')}"
-    )
-    if result.get("total_unsettled") or result.get("total_unstable"):
-        print(
-            f"Unsettled samples: {result['total_unsettled']}; found unstable: {result.get('total_unstable', 0)}"
-        )
+    print(f"Epoch {result['epoch']}: {scores(result)}")
+    for trouble in ("unsettled", "unstable"):
+        if count := result.get(f"total_{trouble}"):
+            print(f"Samples found {trouble} during the run: {count}")
     print(f"Run folder: {folder}")
 
 
@@ -447,6 +448,11 @@ def score(metrics: dict[str, Any], split: str = "") -> str:
     """The accuracy or, in regression, the MSE."""
     accuracy = metrics[f"{split}accuracy"]
     return f"MSE {metrics[f'{split}mse']:.5g}" if accuracy is None else f"accuracy {accuracy:.2f}%"
+
+
+def scores(metrics: dict[str, Any]) -> str:
+    """An epoch's validation and test scores."""
+    return f"validation {score(metrics, 'validation_')}, test {score(metrics, 'test_')}"
 
 
 @contextmanager

@@ -12,8 +12,6 @@ einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 Samples = Array | slice
 
-_LARGEST_ELIMINATION = 16
-
 
 def apply(matrix: Float[Array, "rows columns"], x: Float[Array, "*batch columns"]) -> Array:
     """The product of one matrix with each vector of a batch."""
@@ -76,7 +74,7 @@ class FactoredMatrix(eqx.Module):
     def times_transpose(self, other: "FactoredMatrix") -> Float[Array, "batch outputs outputs"]:
         """Each sample's matrix times the transpose of the other's."""
         scale = self.scale * other.scale
-        if self._shared and other._shared:
+        if self._shared and other._shared and len(self.rows) <= len(scale):  # The smaller array.
             return einsum("bu,opu->bop", scale, self.rows[:, None] * other.rows)
         return einsum("...ou,...pu->...op", self.rows * scale[:, None], other.rows)
 
@@ -94,8 +92,6 @@ def solve_unpivoted(
     one by one. It does not pivot, so a system with a vanishing leading minor comes out wrong.
     """
     size = vectors.shape[-1]
-    if size > _LARGEST_ELIMINATION:
-        return jnp.linalg.solve(matrices, vectors[..., None])[..., 0]
 
     def eliminate(k: Array, system: Array) -> Array:
         pivot_row = system[k] / system[k, k]

@@ -15,15 +15,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._linalg import apply, einsum, largest, solve_unpivoted, take
+from ._linalg import apply, largest, take
+from ._secant import MatrixEstimate, ScalarEstimate, Square, newton_matrix
 from .dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive, output_error
 from .equilibrium import Equilibrium, Solver, open_loop_state, sweep
 from .feedback import jacobians
 
-Sensitivity = Float[Array, "batch outputs outputs"]
-
 _GROUPS = 3
-_SECANT_STEPS = 10
+_MOST_OUTPUTS_FOR_A_MATRIX = 16
+_SECANT_STEPS = 16
 _FIRST_GUESS_STEPS = 3
 
 
@@ -71,7 +71,7 @@ class DirectSolver(Solver):
             found, waiting = carry
             wanted, samples = jax.lax.top_k(waiting.astype(jnp.float32), group)
             part = problem.take(samples)
-            resumed = _Search(*take((found, search.sensitivity), samples), search.steps)
+            resumed = _Search(take(found, samples), take(search.estimate, samples), search.steps)
             result = _damped_newton(part, _secant(part, resumed).found, wanted > 0, self.max_steps)
             # The group is padded with finished samples, whose results must stand.
             rows = jnp.where(wanted > 0, samples, len(waiting))
@@ -123,55 +123,47 @@ class _Problem(eqx.Module):
         residual = largest(self.residual(control, output))
         return jnp.isfinite(residual) & (residual <= self.tolerance + self.gain * rounding)
 
-    def sensitivity(self, state: State, layers: slice = slice(None)) -> Sensitivity:
+    def sensitivity(self, state: State, layers: slice = slice(None)) -> Square:
         """dy/dc = I − Σ J Q, through the readout and the given hidden layers."""
         exact = jacobians(self.circuit, self.network, state, "equilibrium")
         paths = zip(exact[layers], self.controller.feedback[layers], strict=True)
         identity = jnp.eye(state.output.shape[1], dtype=state.output.dtype)
         return identity - sum(j.times_transpose(q) for j, q in paths)
 
-    def newton_matrix(self, output: Outputs, sensitivity: Sensitivity) -> Sensitivity:
-        """dF/dc."""
-        if self.circuit.loss == "cross-entropy":
-            p = jax.nn.softmax(output)[..., None]
-            sensitivity = p * (sensitivity - jnp.sum(p * sensitivity, axis=1, keepdims=True))
-        return jnp.eye(output.shape[1], dtype=output.dtype) + self.gain * sensitivity
-
 
 class _Search(NamedTuple):
     found: Equilibrium
-    sensitivity: Sensitivity
+    estimate: MatrixEstimate | ScalarEstimate
     steps: Array | int
 
 
 def _first_guess(problem: _Problem, start: State) -> _Search:
-    """No control, and the last hidden layer's share of dy/dc, which costs next to nothing."""
+    """No control, and a rough dy/dc."""
     unsolved = Equilibrium(start, jnp.zeros_like(start.output), jnp.zeros(len(start.output), bool))
-    return _Search(unsolved, problem.sensitivity(start, layers=slice(-1, None)), 0)
+    if start.output.shape[1] > _MOST_OUTPUTS_FOR_A_MATRIX:
+        return _Search(unsolved, ScalarEstimate(jnp.ones_like(start.output[:, :1])), 0)
+    # The last hidden layer's share of dy/dc is the one that costs next to nothing.
+    return _Search(unsolved, MatrixEstimate(problem.sensitivity(start, slice(-1, None))), 0)
 
 
 def _secant(problem: _Problem, search: _Search, leave: int = 0) -> _Search:
-    """Broyden's method on the nearly linear y(c), until at most `leave` samples are unsettled."""
+    """Secant steps on the nearly linear y(c), until at most `leave` samples are unsettled."""
 
     def step(search: _Search) -> _Search:
-        old, sensitivity, count = search
+        old, estimate, count = search
 
         def refine(_: Array, change: Outputs) -> Outputs:
-            output = old.state.output + einsum("bop,bp->bo", sensitivity, change)
+            output = old.state.output + estimate.predict(change)
             residual = problem.residual(old.control + change, output)
-            return change - solve_unpivoted(problem.newton_matrix(output, sensitivity), residual)
+            return change - estimate.solve(problem.circuit, output, residual)
 
         # Steps on the linearised network cost little, and the first guess has furthest to go.
         refinements = jnp.where(count == 0, _FIRST_GUESS_STEPS, 1)
         change = jax.lax.fori_loop(0, refinements, refine, jnp.zeros_like(old.control))
         change = jnp.where(old.settled[:, None], 0, change)
         new = problem.attempt(old.control + change)
-
-        surprise = new.state.output - old.state.output - einsum("bop,bp->bo", sensitivity, change)
-        length = jnp.sum(change**2, axis=-1, keepdims=True)
-        # A secant across a very short step would measure rounding.
-        direction = jnp.where(length > 100 * jnp.finfo(length.dtype).eps, change / length, 0)
-        return _Search(new, sensitivity + surprise[:, :, None] * direction[:, None, :], count + 1)
+        moved = new.state.output - old.state.output
+        return _Search(new, estimate.corrected(change, moved), count + 1)
 
     def unfinished(search: _Search) -> Array:
         return (jnp.sum(~search.found.settled) > leave) & (search.steps < _SECANT_STEPS)
@@ -191,7 +183,9 @@ def _damped_newton(
         residual = problem.residual(trial.control, trial.state.output)
         size = jnp.sum(residual**2, axis=-1)
         better = ~best.settled & (trial.settled | (size <= (1 - length / 10) * best_size))
-        matrix = problem.newton_matrix(trial.state.output, problem.sensitivity(trial.state))
+        matrix = newton_matrix(
+            problem.circuit, trial.state.output, problem.sensitivity(trial.state)
+        )
         newton = -jnp.linalg.solve(matrix, residual[..., None])[..., 0]
         best, best_size, direction, length = jax.tree.map(
             lambda new, old: jnp.where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old),

@@ -59,8 +59,8 @@ class State(eqx.Module):
         """One row of variables per sample, and the function that undoes this."""
         parts, structure = jax.tree.flatten(self)
         ends = list(accumulate(part.shape[-1] for part in parts[:-1]))
-        return jnp.concatenate(parts, -1), lambda flat: structure.unflatten(
-            jnp.split(flat, ends, -1)
+        return jnp.concatenate(parts, -1), lambda flat: jax.tree.unflatten(
+            structure, jnp.split(flat, ends, -1)
         )
 
 
@@ -90,7 +90,7 @@ def random_network(
     initialiser: Initializer | None = None,
     dtype: str = "float32",
 ) -> Network:
-    """Random weights (Xavier normal unless told) and zero biases, for sizes from input to output."""
+    """Random weights (by default Xavier normal) and zero biases. Sizes run input to output."""
     initialiser = initialiser or jax.nn.initializers.xavier_normal()
     keys = jax.random.split(key, len(sizes) - 1)
     *weights, readout = (

@@ -141,7 +141,8 @@ def mean_changes(
         needed = (layer.weights.shape, layer.weights.shape[:1])
         if not isinstance(change, tuple) or tuple(map(jnp.shape, change)) != needed:
             raise InputError(
-                f"A rule must return (ΔW, Δb) of shapes {needed}, as `hebbian(post, layer.r_pre)` does."
+                f"A rule must return (ΔW, Δb) of shapes {needed}, "
+                "as `hebbian(post, layer.r_pre)` does."
             )
     weights, biases = zip(*changes, strict=True)
     return weights, biases

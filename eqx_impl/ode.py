@@ -1,6 +1,7 @@
 """Find the equilibrium as the paper does: integrate until nothing moves."""
 
 from collections.abc import Callable
+from typing import cast
 
 import diffrax
 import jax
@@ -74,7 +75,7 @@ class OdeSolver(Solver):
         """The states at rising `times` (time is the first axis), and whether all were reached."""
         field = vector_field(circuit, network, inputs, controller)
         solution = self._integrate(circuit, field, start, times[-1], diffrax.SaveAt(ts=times))
-        return solution.ys, solution.result == diffrax.RESULTS.successful
+        return cast(State, solution.ys), jnp.asarray(solution.result == diffrax.RESULTS.successful)
 
     def _allowance(self, network: Network, state: State) -> Float[Array, " batch"]:
         """How large τ·du/dt may be in a sample that is at rest."""
@@ -118,13 +119,13 @@ class OdeSolver(Solver):
         event: diffrax.Event | None = None,
     ) -> diffrax.Solution:
         fastest = min(circuit.tau_exc, circuit.tau_inh, circuit.tau_control)
-        dtype = start.output.dtype
         return diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, state, args: field(state)),
             self.method,
-            t0=jnp.zeros((), dtype),
-            t1=jnp.asarray(duration, dtype),
-            dt0=jnp.asarray(fastest / 2, dtype),
+            # Plain floats let Diffrax check the times while tracing, not by a host callback.
+            t0=0.0,
+            t1=duration,
+            dt0=fastest / 2,
             y0=start,
             saveat=save,
             stepsize_controller=diffrax.PIDController(

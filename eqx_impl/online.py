@@ -6,7 +6,7 @@ rates, and the identity in the paper. States hold one sample and have no batch a
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -135,14 +135,15 @@ def simulate_online(
     if not control:
         circuit = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
     if not plastic:
-        frozen = dict.fromkeys(("tau_weights", "tau_feedback", "tau_tangent"), np.inf)
-        learning = dataclasses.replace(learning, **frozen)
+        learning = dataclasses.replace(
+            learning, tau_weights=np.inf, tau_feedback=np.inf, tau_tangent=np.inf
+        )
     # With the constants as arrays, one compiled program serves all of these conditions.
     dtype = state.integral.dtype
-    constants = jax.tree.map(lambda x: np.asarray(x, dtype), (circuit, learning))
+    circuit, learning = jax.tree.map(lambda x: np.asarray(x, dtype), (circuit, learning))
     budget = _MAX_STEPS_PER_SECOND * max(1, round(float(times[-1] - times[0])))
     end, trace, reached, finished = _integrate(
-        *constants, state, inputs, targets, np.asarray(times, dtype), method, budget
+        circuit, learning, state, inputs, targets, jnp.asarray(times, dtype), method, budget
     )
     if not finished or not all(np.isfinite(x).all() for x in jax.tree.leaves((end, trace))):
         largest = max(float(jnp.abs(u).max()) for u in end.u_exc)
@@ -219,7 +220,7 @@ def _integrate(
 ) -> tuple[OnlineState, Trace, Array, Array]:
     flat, unflatten = ravel_pytree(state)  # One vector is far quicker to step than many.
 
-    def field(t: Array, y: Array, args: None) -> Array:
+    def field(t: Any, y: Array, args: None) -> Array:
         return ravel_pytree(online_field(circuit, learning, unflatten(y), inputs(t), targets(t)))[0]
 
     def observe(t: Array, y: Array, args: None) -> Trace:

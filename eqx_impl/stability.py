@@ -46,8 +46,8 @@ def growth_rate(
 ) -> Float[Array, " batch"]:
     """An estimate of the spectral abscissa that builds no matrix.
 
-    A perturbation follows the linearised dynamics for ten of the slowest time constants, and its
-    growth is measured over the second half. NaN means that the circuit is too stiff to follow.
+    A perturbation follows the linearised dynamics for 15 of the slowest time constants, and its
+    growth is measured over the last five. NaN means that the circuit is too stiff to follow.
     """
     linear, flat = _linearise(circuit, network, inputs, state, controller)
     taus = (circuit.tau_exc, circuit.tau_inh, circuit.tau_control)
@@ -56,16 +56,16 @@ def growth_rate(
     # The fastest mode, found by power iteration, sets a step that Runge-Kutta follows faithfully.
     warm, _ = _iterate(linear, perturbation, _POWER_STEPS)
     fastest = jnp.exp(jnp.nanmax(_iterate(linear, warm, _POWER_STEPS)[1]) / _POWER_STEPS)
-    half_time = 5 * max(taus)
-    needed = jnp.ceil(half_time * jnp.fmax(fastest, 1 / min(taus)))
+    window = 5 * max(taus)
+    needed = jnp.ceil(window * jnp.fmax(fastest, 1 / min(taus)))
     steps = jnp.minimum(needed, _MAX_GROWTH_STEPS).astype(int)
 
     def advance(v: Flat) -> Flat:
-        dt = (half_time / steps).astype(v.dtype)
+        dt = (window / steps).astype(v.dtype)
         return jax.lax.fori_loop(0, 4, lambda k, sum_: v + dt / (4 - k) * linear(sum_), v)
 
-    warm, _ = _iterate(advance, perturbation, steps)
-    return jnp.where(steps < needed, jnp.nan, _iterate(advance, warm, steps)[1] / half_time)
+    warm, _ = _iterate(advance, perturbation, 2 * steps)
+    return jnp.where(steps < needed, jnp.nan, _iterate(advance, warm, steps)[1] / window)
 
 
 def _iterate(

@@ -99,7 +99,7 @@ def _decode(path: Path, encoding: str | None) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         text = content.decode("cp1252", "replace")
         # Valid multi-byte characters elsewhere mean damaged UTF-8, not a code page.
-        if known or "\ufffd" in text or not content[: error.start].isascii():
+        if known or "\ufffd" in text or not content.decode("utf-8", "ignore").isascii():
             raise InputError(
                 f"{path}, row {line}: the text is not valid {known or 'UTF-8'}. "
                 "Name its encoding with --encoding, or save it as UTF-8."

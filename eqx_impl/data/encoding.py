@@ -76,7 +76,8 @@ class Encoding(pydantic.BaseModel, frozen=True):
         shapes = [tuple(n for n in s if n > 1) for s in (samples.image_shape, self.image_shape)]
         if all(shapes) and shapes[0] != shapes[1]:
             raise InputError(
-                f"{samples.origin} has images of shape {shapes[0]}; the training data has {shapes[1]}."
+                f"{samples.origin} has images of shape {shapes[0]}; "
+                f"the training data has {shapes[1]}."
             )
         inputs = self.input_scaling.apply(samples.inputs, dtype)
         check_finite(samples.origin, f"inputs in {dtype}", inputs)
@@ -147,7 +148,7 @@ def is_classification(samples: Samples, options: DataOptions) -> bool:
     distinct = len(np.unique(targets))
     if distinct > max(_FEW_CLASSES, len(targets) // 10):
         raise InputError(
-            f"{samples.origin}: the target takes {distinct} whole values in {len(targets)} samples. "
+            f"{samples.origin}: the target has {distinct} whole values in {len(targets)} samples. "
             "Say --task regression or --task classification."
         )
     return True
@@ -161,6 +162,8 @@ def checked_classes(samples: Samples) -> tuple[tuple[str, ...], np.ndarray]:
         raise InputError(f"{where}: there is only one class, {classes[0]!r}.")
     if len(classes) > MAX_CLASSES:
         raise InputError(f"{where}: {len(classes):,} classes exceed the limit of {MAX_CLASSES:,}.")
+    if lone := [classes[i] for i in np.flatnonzero(np.bincount(indices) == 1)]:
+        log.warning("%s: %d classes have one sample each, such as %r.", where, len(lone), lone[0])
     return classes, indices
 
 

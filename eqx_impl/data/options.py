@@ -51,7 +51,7 @@ class Options(pydantic.BaseModel):
 class DataOptions(Options):
     """The data flags of `disinhibit train`, with underscores for hyphens."""
 
-    dataset: str = Field("digits", min_length=1)
+    dataset: str = Field(default="digits", min_length=1)
     test_data: str | None = None
     target: Names = ()
     features: Names = ()
@@ -61,9 +61,9 @@ class DataOptions(Options):
     header: Literal["auto", "yes", "no"] = "auto"
     encoding: str | None = None
     decimal: Literal["auto", "point", "comma"] = "auto"
-    test_fraction: float = Field(0.2, gt=0, lt=1)
-    validation_fraction: float = Field(0.1, gt=0, lt=1)
-    seed: int = Field(0, ge=0, lt=2**32)
+    test_fraction: float = Field(default=0.2, gt=0, lt=1)
+    validation_fraction: float = Field(default=0.1, gt=0, lt=1)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
     @pydantic.field_validator("dataset", "test_data", mode="before")
     @classmethod

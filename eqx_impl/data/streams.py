@@ -16,7 +16,8 @@ def read_exactly(origin: object, file: BufferedIOBase, size: int) -> bytearray:
         content += chunk
     if len(content) < size:
         raise InputError(
-            f"{origin} is truncated: its header promises {size:,} bytes, and {len(content):,} follow."
+            f"{origin} is truncated: its header promises {size:,} bytes, "
+            f"and {len(content):,} follow."
         )
     if len(content) > size:
         raise InputError(f"{origin} holds more than the {size:,} bytes that its header promises.")

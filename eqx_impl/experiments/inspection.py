@@ -53,9 +53,11 @@ def inspect_run(
     abscissa = numbers["spectral_abscissa"]
     return "\n".join(
         [
-            f"Epoch {numbers['epoch']}, {numbers['samples']} validation samples, {numbers['unsettled']} unsettled.\n",
+            f"Epoch {numbers['epoch']}, {numbers['samples']} validation samples, "
+            f"{numbers['unsettled']} unsettled.\n",
             markdown_table([["layer", *_COLUMNS.values()], *rows]),
-            f"\nSpectral abscissa of {len(abscissa)} samples: {abscissa.min():+.2f} to {abscissa.max():+.2f} /s; "
+            f"\nSpectral abscissa of {len(abscissa)} samples: "
+            f"{abscissa.min():+.2f} to {abscissa.max():+.2f} /s; "
             f"{np.sum(abscissa > 0)} unstable.",
             f"Plot: {picture}",
         ]
@@ -69,7 +71,7 @@ def compute(
     dataset: str | None = None,
     device: str = "auto",
 ) -> dict[str, Any]:
-    """Measures by layer, spectral abscissae, and the traces of the sample that needs most control."""
+    """Measures by layer, spectral abscissae, and traces of the most controlled sample."""
     with computing_on(device, read_config(run).settings.dtype):
         model, inputs, step = settle_stored_run(run, samples, dataset, device)
         circuit, network = model.circuit, model.network

@@ -121,5 +121,5 @@ def _sweep(model: Callable[..., Any], inputs: Array, condition: Condition) -> An
 
 def _at_rest(potential: Callable[[Array], Array], guess: Array) -> Array:
     """The u for which u = potential(u)."""
-    newton = optimistix.Newton(rtol=1e-12, atol=1e-12)
+    newton: optimistix.Newton = optimistix.Newton(rtol=1e-12, atol=1e-12)
     return optimistix.fixed_point(lambda u, _: potential(u), newton, guess).value

@@ -41,7 +41,7 @@ def curve(
     inhibition: float | None = None,
     max_rate: float = 8.0,
 ) -> Curve:
-    """Δw against rᴱ as the input rises: in closed loop, with inhibition clamped, or with neither."""
+    """Δw against rᴱ as the input rises: with a target, with inhibition clamped, or neither."""
     with jax.enable_x64(True):
         # Control resists the input, so reaching `max_rate` can take seven times as much.
         inputs = np.linspace(0, 1, _POINTS)[:, None] ** 2 * (7 * max_rate + 6)
@@ -86,8 +86,10 @@ def _changes(
     x: Array, u_exc: Array, u_inh: Array, r_inh: Array, line: Threshold
 ) -> tuple[Array, Array]:
     r_exc = PHI.rate(u_exc)
-    batch_of_one = (part[None] for part in (x, u_exc, r_exc, u_inh, r_inh))
-    dw, _ = linear_rule(_CIRCUIT, Activity(*batch_of_one, line, jnp.ones((1, 1))))
+    batch_of_one = Activity(
+        x[None], u_exc[None], r_exc[None], u_inh[None], r_inh[None], line, jnp.ones((1, 1))
+    )
+    dw, _ = linear_rule(_CIRCUIT, batch_of_one)
     return r_exc[0], dw[0, 0]
 
 

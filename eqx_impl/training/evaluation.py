@@ -103,7 +103,7 @@ def predict(
 
 def _read(model: Model, file: str, reading: dict[str, str], labelled: bool) -> Samples:
     task = "classification" if model.encoding.classes else "regression"
-    options = DataOptions(task=task, target=model.encoding.layout.targets, **reading)
+    options = DataOptions().replace(task=task, target=model.encoding.layout.targets, **reading)
     return read_more(file, options, model.encoding.layout, labelled)
 
 

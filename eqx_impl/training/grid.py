@@ -98,9 +98,8 @@ def expand(
             if len(seeds) * math.prod(map(len, axes)) > _MAX_CELLS:
                 raise InputError(f"the grid exceeds the limit of {_MAX_CELLS:,} runs.")
             for values in itertools.product(*axes):
-                settings = Settings(
-                    **common | dict(zip(grid, values, strict=True)) | {"seed": seed}
-                )
+                chosen = common | dict(zip(grid, values, strict=True))
+                settings = Settings(**chosen).replace(seed=seed)
                 cell = _cell(settings, columns, data, base)
                 cells.setdefault(cell.name, cell)
     return list(cells.values())

@@ -74,7 +74,11 @@ def train(
             encoding=dataset.encoding,
         )
         del source
-        dataset = Dataset(*jax.device_put(dataset[:3]), dataset.encoding)
+        dataset = dataset._replace(
+            train=jax.device_put(dataset.train),
+            validation=jax.device_put(dataset.validation),
+            test=jax.device_put(dataset.test),
+        )
 
         folder = None if out is None else Path(out)
         with run_folder.locked(folder) if folder else nullcontext():

@@ -28,7 +28,7 @@ def computing_on(device: str = "auto", dtype: str = "float32") -> Iterator[None]
 
 def use_compilation_cache() -> None:
     """Keep compiled programs on disk, unless the user has chosen a place or it is not writable."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with suppress(OSError):
             folder = cache_folder() / "compiled"
             folder.mkdir(parents=True, exist_ok=True)

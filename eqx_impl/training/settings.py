@@ -52,24 +52,24 @@ class Settings(DataOptions):
     k_p: NonNegativeFloat = 0.2
     k_i: NonNegativeFloat = 0.4
     loss: Literal["auto", "cross-entropy", "mse"] = "auto"
-    soft_target: float = Field(0.99, gt=0.5, le=1)
+    soft_target: float = Field(default=0.99, gt=0.5, le=1)
 
     feedback: FeedbackKind = "per-sample"
     jacobian: JacobianKind = "feedforward"
     alpha: NonNegativeFloat = 1.0
     feedback_noise: PositiveFloat = 0.1
-    feedback_decay: float = Field(0.02, gt=0, le=1)
-    lesion: float = Field(0.0, ge=0, le=1)
+    feedback_decay: float = Field(default=0.02, gt=0, le=1)
+    lesion: float = Field(default=0.0, ge=0, le=1)
 
     rule: Literal["exact", "linear", "backprop"] = "exact"
     tangent: TangentKind = "batch"
     tangent_rate: PositiveFloat = 0.5
-    tangent_decay: float = Field(0.1, gt=0, le=1)
+    tangent_decay: float = Field(default=0.1, gt=0, le=1)
 
     solver: Literal["direct", "ode"] = "direct"
     tolerance: PositiveFloat | None = None
     max_time: PositiveFloat = 2.0
-    stability_samples: int = Field(4, ge=0)
+    stability_samples: int = Field(default=4, ge=0)
 
     epochs: PositiveInt = 50
     batch_size: PositiveInt = 100

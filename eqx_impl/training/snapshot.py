@@ -19,14 +19,14 @@ from .run_folder import CHECKPOINT, load_model
 
 def settle_stored_run(
     run: Path, samples: int, dataset: str | None = None, device: str = "auto"
-) -> tuple[Model, np.ndarray, Step]:
+) -> tuple[Model, jax.Array, Step]:
     """The model, the inputs, and the step that it would take next. Call within `computing_on`."""
     model = load_model(run, device)
     if model.settings.rule == "backprop":
         raise InputError(f"{run} was trained by backprop, and has no interneurons or controller.")
     validation = original_data(run, dataset).validation
     rows = np.random.default_rng(0).permutation(len(validation.inputs))[:samples]
-    inputs, labels = validation.inputs[rows], validation.targets[rows]
+    inputs, labels = jax.device_put((validation.inputs[rows], validation.targets[rows]))
 
     trainer, fresh = start_training(model.settings, model.encoding)
     stored, _ = read_checkpoint(run / CHECKPOINT, {"memory": fresh.memory})

@@ -77,8 +77,8 @@ def tune(
         done: list[Metrics] = record["trials"]
         for number in range(max(trials, len(done))):
             if number == len(done):
-                gain = _suggest(done, gains, settings.seed)
-                done.append(_trial(settings, gain, share, out / f"trial-{number:03}"))
+                suggestion = _suggest(done, gains, settings.seed)
+                done.append(_trial(settings, suggestion, share, out / f"trial-{number:03}"))
                 write_json(out / "tune.json", record)
             gain, loss = done[number]["gain"], done[number]["validation_loss"]
             outcome = "failed" if loss is None else f"validation loss {loss:.5g}"
@@ -108,7 +108,7 @@ def _open_record(out: Path, search: dict[str, Any]) -> dict[str, Any]:
     if not path.exists():
         if (out / "best.toml").exists():
             raise InputError(f"{out} already holds a best.toml. Choose another --out.")
-        record = {"format": FORMAT, "search": search, "trials": []}
+        record: dict[str, Any] = {"format": FORMAT, "search": search, "trials": []}
         write_json(path, record)
         return record
     record = read_document(path)
@@ -127,7 +127,7 @@ def _suggest(done: list[Metrics], gains: tuple[float, float], seed: int) -> floa
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    space = {"gain": optuna.distributions.FloatDistribution(*gains, log=True)}
+    space: dict[str, Any] = {"gain": optuna.distributions.FloatDistribution(*gains, log=True)}
     trial_seed = int(np.random.SeedSequence([seed, len(done)]).generate_state(1)[0])
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=trial_seed))
     for trial in done:
@@ -155,7 +155,7 @@ def _measure_splits(run: Path, first_share: float) -> list[GainSplit]:
     gain, splits = settings.k_p + settings.k_i, []
     with computing_on(settings.device, settings.dtype):
         model, inputs, step = settle_stored_run(run, settings.batch_size, device=settings.device)
-        times = np.linspace(0, settings.max_time, 201, dtype=settings.dtype)
+        times = jnp.linspace(0, settings.max_time, 201, dtype=settings.dtype)
         for share in dict.fromkeys((first_share, *_SHARES)):
             k_p, k_i = share * gain, (1 - share) * gain
             gains: dict[str, Any] = {"k_p": jnp.asarray(k_p), "k_i": jnp.asarray(k_i)}
@@ -205,7 +205,8 @@ def _report(out: Path, best: int, loss: float, splits: list[GainSplit], chosen: 
         verdict = "The ratio you gave does not come to rest; the quickest stable split replaces it."
     return "\n\n".join(
         [
-            f"Best: trial {best}, k_p + k_i = {chosen.k_p + chosen.k_i:.4g}, validation loss {loss:.5g}.",
+            f"Best: trial {best}, k_p + k_i = {chosen.k_p + chosen.k_i:.4g}, "
+            f"validation loss {loss:.5g}.",
             "The loss depends on that sum alone. Its split decides stability and settling time:",
             markdown_table([["k_p", "k_i", "growth rate (1/s)", "settling time (s)", ""], *rows]),
             f"{verdict}\nTrain with: disinhibit train --config {out / 'best.toml'}",

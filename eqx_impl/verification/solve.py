@@ -112,7 +112,8 @@ def _with_equinox(case: Case, solver: SolverName, stability: bool) -> tuple[Solu
     learning = Learning(alpha=chosen.alpha, jacobian=chosen.jacobian, feedback=chosen.feedback)
     method = OdeSolver() if solver == "ode" else DirectSolver()
     with jax.enable_x64(True):
-        result = _compiled(circuit, network, case.inputs, case.targets, learning, method, stability)
+        inputs, targets = jax.device_put((case.inputs, case.targets))
+        result = _compiled(circuit, network, inputs, targets, learning, method, stability)
     solution, settled = jax.device_get(result)
     return solution, settled
 

@@ -208,14 +208,23 @@ def test_pair_equilibrium_for_any_drive_and_current(dtype, beta):
     assert (error <= 8 * np.finfo(dtype).eps * (1 + np.abs(drive) + np.abs(current))).all()
 
 
-def test_many_outputs_and_strong_control():
-    """Past the reach of both the unpivoted solve and the secant steps."""
+@pytest.mark.parametrize("loss", ["cross-entropy", "mse"])
+def test_many_outputs_under_weak_and_strong_control(loss):
+    """Secant steps suffice for the first, and damped Newton steps must rescue the second."""
     random = np.random.default_rng(0)
     network = reference.Network(
         [random.normal(size=(6, 3))], [np.zeros(6)], random.normal(size=(20, 6))
     )
     targets = np.array([soft_targets(label, 20) for label in range(4)])
-    circuit, learning = reference.Circuit(k_p=30.0, k_i=15.0), reference.Learning(alpha=7.5)
+    circuit, learning = (
+        reference.Circuit(k_p=30.0, k_i=15.0, loss=loss),
+        reference.Learning(alpha=7.5),
+    )
     case = Case("strong", circuit, learning, network, random.uniform(size=(4, 3)), targets)
     assert_steps_agree(equinox_step(case), reference_step(case), 1e-8)
-    assert not equinox_step(case, solver=eqx_impl.DirectSolver(max_steps=0)).settled.all()
+    secants_only = eqx_impl.DirectSolver(max_steps=0)
+    assert not equinox_step(case, solver=secants_only).settled.all()
+    weak = case._replace(
+        circuit=reference.Circuit(loss=loss), learning=reference.Learning(alpha=0.2)
+    )
+    assert_steps_agree(equinox_step(weak, solver=secants_only), reference_step(weak), 1e-8)

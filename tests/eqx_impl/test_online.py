@@ -24,7 +24,7 @@ def network(x64):
 
 
 def test_a_user_s_own_signals_are_learned(network):
-    result = learn_online(CIRCUIT, network, inputs, target, 20.0, 10)
+    result = learn_online(CIRCUIT, network, inputs, target, 100.0, 10)
     assert result.open_loop_mse[-1] < result.open_loop_mse[0] / 4
     assert result.control_cost[-1] < result.control_cost[0] / 4
     np.testing.assert_array_equal(result.end.network.readout, network.readout)

@@ -99,6 +99,7 @@ def test_a_guessed_code_page_is_announced_and_can_be_named(tmp_path, caplog):
         (CLEAN.replace("mass", "width"), "two columns are named 'width'"),
         ("0,1.5,1\n1,2.5,0\n" * 9, "unclear without a header"),
         ("a,label\n" + "".join(f"0.5,{i * 3}\n" for i in range(30)), "--task regression"),
+        (CLEAN.encode().replace("ä".encode(), b"\xe4", 1), "row 2: the text is not valid UTF-8"),
         (HEADER, "no rows"),
         ("", "is empty"),
         (b"PK\3\4\0\0\1\2\0\7\10\11\12\13\14\15\16\17" * 2, "not a text table"),

@@ -47,12 +47,13 @@ def copy(tmp_path, unbroken):
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_real_kills_change_nothing(tmp_path, data, unbroken):
     arguments = ["train", *flags(**SETTINGS, dataset=data, out=tmp_path), "--resume"]
+    # A handler, unlike an ignored signal, is not inherited: Ctrl-C then reaches the children.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for kill, status in ((signal.SIGINT, 130), (signal.SIGTERM, -15), (signal.SIGKILL, -9)):
         with subprocess.Popen(
             [*COMMAND, *arguments],
             stderr=subprocess.PIPE,
             text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
         ) as process:
             next(line for line in process.stderr if line.startswith("epoch"))
             process.send_signal(kill)

@@ -102,7 +102,9 @@ def test_unsettled_samples_are_counted_and_warned_of(caplog):
 
 
 def test_an_unstable_circuit_is_logged_and_warned_of(caplog):
-    settings = Settings(hidden=(8, 8), epochs=1, loss="mse", k_p=50, alpha=20, init="kaiming")
+    # Cells far above threshold do not saturate, so strong control overshoots.
+    cells = {"beta_exc": 3, "gamma_exc": -100, "gamma_inh": -100, "tau_inh": 0.02}
+    settings = Settings(**cells, hidden=(8, 8, 8), epochs=1, loss="mse", k_p=30, alpha=30)
     (metrics,) = train(settings, from_arrays(*blobs())).history
     assert metrics["unstable"] > 0 < metrics["growth_rate"]
     assert "are unstable" in caplog.text

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 from eqx_impl.training.config_file import resolve_request
@@ -28,9 +29,12 @@ def test_a_search_resumes_and_ends_in_a_config_file(tmp_path):
     assert "other hidden" in run_cli(*command, "--hidden=9", status=2).stderr
 
 
-def test_the_sampler_learns_from_finished_and_failed_trials():
-    done = []
-    for _ in range(25):
-        gain = _suggest(done, (0.05, 20), seed=0)
-        done.append({"gain": gain, "validation_loss": abs(gain - 1) if gain < 5 else None})
-    assert sum(0.3 < trial["gain"] < 3 for trial in done[10:]) > 10
+@pytest.mark.parametrize("loss", [lambda gain: gain, lambda gain: 1.0 if gain < 0.2 else None])
+def test_the_sampler_turns_away_from_bad_and_failed_trials(loss):
+    def median_suggestion(loss):
+        done = [
+            {"gain": gain, "validation_loss": loss(gain)} for gain in np.geomspace(0.05, 20, 12)
+        ]
+        return np.median([_suggest(done, (0.05, 20), seed) for seed in range(9)])
+
+    assert median_suggestion(loss) < 1 < median_suggestion(lambda gain: -gain)

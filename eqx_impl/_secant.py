@@ -1,0 +1,70 @@
+"""Running estimates of the sensitivity dy/dc, which steer the direct solver's steps.
+
+An estimate only decides how many steps are needed. It has no say in where they end.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._linalg import einsum, solve_unpivoted
+from .dynamics import Circuit, Outputs
+
+Square = Float[Array, "batch outputs outputs"]
+
+
+def newton_matrix(circuit: Circuit, output: Outputs, sensitivity: Square) -> Square:
+    """dF/dc for the residual F = c − (k_p + k_i) e."""
+    if circuit.loss == "cross-entropy":
+        p = jax.nn.softmax(output)[..., None]
+        sensitivity = p * (sensitivity - jnp.sum(p * sensitivity, axis=1, keepdims=True))
+    return jnp.eye(output.shape[1], dtype=output.dtype) + (circuit.k_p + circuit.k_i) * sensitivity
+
+
+class MatrixEstimate(eqx.Module):
+    """The whole matrix, kept up by Broyden's method. It needs the fewest steps."""
+
+    matrix: Square
+
+    def predict(self, change: Outputs) -> Outputs:
+        """How the output would move if the control signal changed."""
+        return einsum("bop,bp->bo", self.matrix, change)
+
+    def solve(self, circuit: Circuit, output: Outputs, residual: Outputs) -> Outputs:
+        """(dF/dc)⁻¹ F."""
+        return solve_unpivoted(newton_matrix(circuit, output, self.matrix), residual)
+
+    def corrected(self, change: Outputs, moved: Outputs) -> "MatrixEstimate":
+        """The nearest estimate that explains how the output really moved."""
+        surprise = moved - self.predict(change)
+        return MatrixEstimate(self.matrix + surprise[:, :, None] * _dual(change)[:, None, :])
+
+
+class ScalarEstimate(eqx.Module):
+    """A multiple of the identity. It takes more steps, but their cost is linear in the outputs."""
+
+    factor: Float[Array, "batch 1"]
+
+    def predict(self, change: Outputs) -> Outputs:
+        return self.factor * change
+
+    def solve(self, circuit: Circuit, output: Outputs, residual: Outputs) -> Outputs:
+        gain = (circuit.k_p + circuit.k_i) * self.factor
+        if circuit.loss == "mse":
+            return residual / (1 + gain)
+        # dF/dc is diagonal less a term of rank one, which Sherman and Morrison's formula inverts.
+        p = jax.nn.softmax(output)
+        weights = p / (1 + gain * p)
+        mean = jnp.sum(weights * residual, -1, keepdims=True) / jnp.sum(weights, -1, keepdims=True)
+        return residual - gain * weights * (residual - mean)
+
+    def corrected(self, change: Outputs, moved: Outputs) -> "ScalarEstimate":
+        surprise = jnp.sum((moved - self.predict(change)) * _dual(change), -1, keepdims=True)
+        return ScalarEstimate(jnp.maximum(self.factor + surprise, 0))
+
+
+def _dual(change: Outputs) -> Outputs:
+    """change / ‖change‖², or zero for a step so short that its secant would measure rounding."""
+    length = jnp.sum(change**2, axis=-1, keepdims=True)
+    return jnp.where(length > 100 * jnp.finfo(length.dtype).eps, change / length, 0)
