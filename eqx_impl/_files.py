@@ -55,12 +55,14 @@ def read_document(path: Path, kind: str | None = None) -> dict[str, Any]:
         raise InputError(f"{path} is not valid {kind}: {error}.") from error
     if not isinstance(document, dict):
         raise InputError(f"{path} must hold a JSON object.")
+    if not document:
+        raise InputError(f"{path} is empty.")
     return document
 
 
 def check_format(path: Path, found: object, supported: int) -> None:
     """Refuse a stored file that has no format number, or one from a later release."""
-    if not isinstance(found, int) or found < 1:
+    if not isinstance(found, int | float) or not found >= 1:
         raise InputError(f"{path} has no valid format number; this release reads {supported}.")
     if found > supported:
         raise InputError(

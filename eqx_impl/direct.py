@@ -8,6 +8,7 @@ The residual F is always exact. The sensitivity dy/dc that steers each step is f
 and corrected by secants. If that fails, damped Newton steps with the true sensitivity take over.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,6 @@ from .dynamics import Circuit, Controller, Inputs, Network, Outputs, State, driv
 from .equilibrium import Equilibrium, Solver, open_loop_state, sweep
 from .feedback import jacobians
 
-_GROUPS = 3
 _MOST_OUTPUTS_FOR_A_MATRIX = 16
 _SECANT_STEPS = 16
 _FIRST_GUESS_STEPS = 3
@@ -61,25 +61,41 @@ class DirectSolver(Solver):
                 apply(jnp.abs(network.readout), circuit.excitatory.rate(start.u_exc[-1]))
             ),
         )
-        # Most samples settle together in a step or two. The rest go on in smaller groups.
-        group = -(-len(inputs) // _GROUPS)
-        search = _secant(problem, _first_guess(problem, start), leave=group)
-        # A state that was not finite to begin with cannot be rescued.
-        waiting = ~search.found.settled & jnp.isfinite(start.output).all(axis=-1)
+        # Most samples settle together in a step or two. The rest go on in ever smaller groups.
+        secant_group, newton_group = (-(-len(inputs) // parts) for parts in (3, 25))
+        search = _secant(problem, _first_guess(problem, start), leave=secant_group)
+        solvable = jnp.isfinite(start.output).all(axis=-1)
 
-        def finish_group(carry: tuple[Equilibrium, Array]) -> tuple[Equilibrium, Array]:
-            found, waiting = carry
-            wanted, samples = jax.lax.top_k(waiting.astype(jnp.float32), group)
-            part = problem.take(samples)
-            resumed = _Search(take(found, samples), take(search.estimate, samples), search.steps)
-            result = _damped_newton(part, _secant(part, resumed).found, wanted > 0, self.max_steps)
-            # The group is padded with finished samples, whose results must stand.
-            rows = jnp.where(wanted > 0, samples, len(waiting))
-            found = jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), found, result)
-            return found, waiting.at[samples].set(False)
+        def more_secants(samples: Array, found: Equilibrium) -> Equilibrium:
+            resumed = _Search(found, take(search.estimate, samples), search.steps)
+            return _secant(problem.take(samples), resumed).found
 
-        carry = (search.found, waiting)
-        return jax.lax.while_loop(lambda carry: carry[1].any(), finish_group, carry)[0]
+        def rescue(samples: Array, found: Equilibrium) -> Equilibrium:
+            return _damped_newton(problem.take(samples), found, self.max_steps)
+
+        found = _in_groups(more_secants, search.found, solvable, secant_group)
+        return _in_groups(rescue, found, solvable, newton_group)
+
+
+def _in_groups(
+    improve: Callable[[Array, Equilibrium], Equilibrium],
+    found: Equilibrium,
+    solvable: Bool[Array, " batch"],
+    size: int,
+) -> Equilibrium:
+    """Hand each unsettled, solvable sample to `improve` once, `size` samples at a time."""
+
+    def next_group(carry: tuple[Equilibrium, Array]) -> tuple[Equilibrium, Array]:
+        found, waiting = carry
+        wanted, samples = jax.lax.top_k(waiting.astype(jnp.float32), size)
+        samples = jnp.where(wanted > 0, samples, samples[0])  # Repeats fill up the last group.
+        result = improve(samples, take(found, samples))
+        rows = jnp.where(wanted > 0, samples, len(waiting))
+        found = jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), found, result)
+        return found, waiting.at[samples].set(False)
+
+    carry = (found, solvable & ~found.settled)
+    return jax.lax.while_loop(lambda carry: carry[1].any(), next_group, carry)[0]
 
 
 class _Problem(eqx.Module):
@@ -171,10 +187,8 @@ def _secant(problem: _Problem, search: _Search, leave: int = 0) -> _Search:
     return jax.lax.while_loop(unfinished, step, search)
 
 
-def _damped_newton(
-    problem: _Problem, found: Equilibrium, wanted: Bool[Array, " batch"], max_steps: int
-) -> Equilibrium:
-    """Start the unsettled `wanted` samples again from c = 0, taking only steps that shrink F."""
+def _damped_newton(problem: _Problem, found: Equilibrium, max_steps: int) -> Equilibrium:
+    """Start again from c = 0, and take only steps that shrink F."""
     Carry = tuple[Equilibrium, Array, Array, Array, int]
 
     def step(carry: Carry) -> Carry:
@@ -194,11 +208,11 @@ def _damped_newton(
         )
         return best, best_size, direction, length, count + 1
 
-    control = jnp.where(found.settled[:, None], found.control, 0)
-    ones = jnp.ones_like(control[:, 0])
-    restart = Equilibrium(found.state, control, found.settled)
+    zeros = jnp.zeros_like(found.control)
+    ones = jnp.ones_like(zeros[:, 0])
+    # The first step has length zero, and is accepted whatever its residual.
     return jax.lax.while_loop(
-        lambda carry: (wanted & ~carry[0].settled).any() & (carry[4] < max_steps),
+        lambda carry: ~carry[0].settled.all() & (carry[4] < max_steps),
         step,
-        (restart, jnp.inf * ones, jnp.zeros_like(control), ones, 0),
+        (Equilibrium(found.state, zeros, found.settled), jnp.inf * ones, zeros, ones, 0),
     )[0]

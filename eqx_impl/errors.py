@@ -41,8 +41,8 @@ def first_problem(error: pydantic.ValidationError, keys: Iterable[str] = ()) -> 
     if problem["type"] == "missing":
         return f"{where} is missing."
     message = problem["msg"].removeprefix("Value error, ")
-    if not where:
-        return f"{message}."
+    if isinstance(problem.get("ctx", {}).get("error"), InputError):  # Already a whole sentence.
+        return f"{where}: {message}"
     return f"{where}: {message[0].lower()}{message[1:]}, got {problem['input']!r:.60}."
 
 

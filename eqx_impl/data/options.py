@@ -30,7 +30,7 @@ class Options(pydantic.BaseModel):
         frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, /, **values: Any) -> None:
         try:
             super().__init__(**values)
         except pydantic.ValidationError as error:
@@ -43,7 +43,7 @@ class Options(pydantic.BaseModel):
             raise ValueError("true or false makes no sense here")
         return value
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with some values changed, checked like the original."""
         return type(self)(**{**self.model_dump(), **changes})
 

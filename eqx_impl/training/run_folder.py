@@ -57,7 +57,7 @@ def installed_versions() -> dict[str, str]:
 
 def read_config(path: Path) -> RunConfig:
     """A run's `config.json`, from its own path or the folder's."""
-    if path.suffix != ".json" or path.is_dir():
+    if path.suffix.lower() != ".json" or path.is_dir():
         if not (path / CONFIG).is_file():
             raise InputError(f"{path} is not a run folder: it has no {CONFIG}.")
         path = path / CONFIG

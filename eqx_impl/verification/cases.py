@@ -57,7 +57,7 @@ class _Settings(_Strict):
 
 
 class _File(_Strict):
-    format: int
+    format: float
     settings: _Settings
     weights: Annotated[list[Rows], Field(min_length=2)]
     biases: Rows

@@ -27,6 +27,7 @@ def test_flags_win_over_the_file_and_paths_are_relative_to_it(tmp_path):
         ('rule = "hebb"', "'exact', 'linear' or 'backprop'"),
         ("hidden = []", "hidden"),
         ("epochs = ", "not valid TOML"),
+        ("", "is empty"),
         ("format = 2", "Upgrade"),
     ],
 )
