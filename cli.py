@@ -7,7 +7,6 @@ defaults are spelled out here; a test holds them equal to the library's.
 import importlib.metadata
 import io
 import json
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -191,7 +190,7 @@ def train(
     device: Device = "auto",
 ) -> None:
     """Train a network and save the run. Defaults are the paper's."""
-    with session(interrupted="Continue with --resume and the same --out.") as advance:
+    with session(if_interrupted="Continue with --resume and the same --out.") as advance:
         from eqx_impl.training import train
         from eqx_impl.training.config_file import resolve_request
         from eqx_impl.training.run_folder import final_result, new_folder
@@ -382,7 +381,7 @@ def sweep(
     ] = None,
 ) -> None:
     """Train a grid of settings and seeds. Repeat the command to finish what is left."""
-    with session(interrupted="Repeat the command to continue.", exit_at_once=False) as advance:
+    with session(if_interrupted="Repeat the command to continue.") as advance:
         from eqx_impl.training.grid import read_cells, table1_cells
         from eqx_impl.training.sweep import run_sweep
 
@@ -418,7 +417,7 @@ def tune(
     device: Device = "auto",
 ) -> None:
     """Search the controller's gains on validation loss. Repeat the command to continue."""
-    with session(interrupted="Repeat the command to continue.", notes=False) as advance:
+    with session(if_interrupted="Repeat the command to continue.", notes=False) as advance:
         from eqx_impl.training.config_file import resolve_request
         from eqx_impl.training.tune import tune
 
@@ -456,26 +455,19 @@ def scores(metrics: dict[str, Any]) -> str:
 
 
 @contextmanager
-def session(
-    interrupted: str = "", notes: bool = True, exit_at_once: bool = True
-) -> Iterator[Callable[..., None]]:
+def session(notes: bool = True, if_interrupted: str = "") -> Iterator[Callable[..., None]]:
     """Show notes and progress on stderr, and turn the library's errors into exit statuses."""
-    from eqx_impl._console import reporting
+    from eqx_impl._console import exit_on_interrupt, reporting
     from eqx_impl.errors import InputError, RunError
     from eqx_impl.training.runtime import use_compilation_cache
 
     use_compilation_cache()
     try:
-        with reporting(notes) as advance:
+        with exit_on_interrupt(if_interrupted), reporting(notes) as advance:
             yield advance
     except (InputError, RunError, OSError, MemoryError) as error:
-        print(f"Error: {error or 'out of memory.'}", file=sys.stderr)
+        print(f"Error: {str(error) or 'out of memory.'}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
-    except KeyboardInterrupt:
-        print(f"Interrupted. {interrupted}", file=sys.stderr, flush=True)
-        if exit_at_once:
-            os._exit(130)  # An ordinary exit would wait for the running epoch.
-        raise typer.Exit(130) from None
 
 
 if __name__ == "__main__":

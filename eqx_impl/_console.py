@@ -1,7 +1,10 @@
 """Notes, warnings and progress on stderr: a bar on a terminal, and plain lines in a log."""
 
 import logging
+import os
+import signal
 import sys
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -63,3 +66,30 @@ def reporting(notes: bool = True) -> Iterator[Callable[..., None]]:
             bar.stop()
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+@contextmanager
+def exit_on_interrupt(advice: str) -> Iterator[None]:
+    """End the process at once on Ctrl-C. Every file is written atomically, so nothing is lost.
+
+    A `KeyboardInterrupt` can be swallowed by a garbage-collector hook, and an ordinary exit would
+    wait for the running epoch.
+    """
+
+    def leave(*_: object) -> None:
+        show_cursor = "\x1b[?25h\n" if os.isatty(2) else ""
+        os.write(2, f"{show_cursor}Interrupted. {advice}\n".encode())
+        os._exit(130)
+
+    before = signal.getsignal(signal.SIGINT)
+    if (
+        before is not signal.default_int_handler
+        or threading.current_thread() != threading.main_thread()
+    ):
+        yield
+        return
+    signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)

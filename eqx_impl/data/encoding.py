@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 _SCALINGS = {"pixels": "pixels, scaled to [0, 1]", "standard": "standardised", "none": "not scaled"}
 _WHITE_LEVELS = (1, 255, 65535)
 _FEW_CLASSES = 20
+_LARGEST_VALUE = 1e150
 
 
 class Scaling(pydantic.BaseModel, frozen=True):
@@ -26,6 +27,8 @@ class Scaling(pydantic.BaseModel, frozen=True):
     @classmethod
     def standard(cls, values: np.ndarray) -> Self:
         """To zero mean and unit variance. A constant column is only shifted."""
+        if max(float(values.max()), -float(values.min())) > _LARGEST_VALUE:
+            raise InputError(f"Values beyond ±{_LARGEST_VALUE:g} cannot be standardised.")
         varies = values.max(axis=0) > values.min(axis=0)
         scale = np.where(varies, values.std(axis=0, dtype=np.float64), 1)
         return cls(offset=values.mean(axis=0, dtype=np.float64).tolist(), scale=scale.tolist())

@@ -208,7 +208,8 @@ def plot(numbers: dict[str, Any]) -> Figure:
             lines = axis.plot(time, change, color=COLOURS[index % len(COLOURS)], linewidth=1)
             lines[0].set_label(f"layer {index + 1}")
         axis.set(title=title, ylabel="change in rate")
-    legend(axes[1, 0], loc="upper left")
+    keys = axes[1, 0].get_legend_handles_labels()
+    figure.legend(*keys, loc="outside lower left", ncols=6, frameon=False)
     for axis, values, title, label in (
         (
             axes[1, 2],

@@ -21,7 +21,9 @@ Tree = TypeVar("Tree")
 
 def write_checkpoint(path: Path, state: TrainState, history: list[Metrics]) -> None:
     """Save atomically. The metrics go with the state, so the two can never disagree."""
-    arrays = {_name(keys): np.asarray(leaf) for keys, leaf in jax.tree.leaves_with_path(state)}
+    arrays = {
+        _name(keys): np.asarray(_plain(leaf)) for keys, leaf in jax.tree.leaves_with_path(state)
+    }
     arrays |= {"format": np.array(FORMAT), "epoch": np.array(len(history))}
     arrays["history"] = np.frombuffer(json.dumps(history).encode(), np.uint8)
     with atomic_write(path) as file:
@@ -34,12 +36,12 @@ def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             check_format(path, stored["format"].item(), FORMAT)
 
-            def restore(keys: jax.tree_util.KeyPath, leaf: jax.Array) -> np.ndarray:
-                name = _name(keys)
+            def restore(keys: jax.tree_util.KeyPath, leaf: jax.Array) -> np.ndarray | jax.Array:
+                name, plain = _name(keys), _plain(leaf)
                 array = stored.get(name)
-                if array is None or (array.shape, array.dtype) != (leaf.shape, leaf.dtype):
+                if array is None or (array.shape, array.dtype) != (plain.shape, plain.dtype):
                     raise InputError(f"{path} does not fit this run's settings at {name!r}.")
-                return array
+                return array if plain is leaf else jax.random.wrap_key_data(array)
 
             return jax.tree.map_with_path(restore, like), json.loads(stored["history"].tobytes())
     except InputError:
@@ -60,3 +62,9 @@ def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
 
 def _name(keys: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(keys, simple=True, separator=".")
+
+
+def _plain(leaf: jax.Array) -> jax.Array:
+    """A noisy optimiser keeps a random key, which is stored as its integers."""
+    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf

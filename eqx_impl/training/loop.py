@@ -1,12 +1,12 @@
 """Training from start to finish: epochs, measurements and checkpoints."""
 
 import logging
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -53,7 +53,7 @@ def train(
     `data` (see `from_arrays`), `rule` and `optimiser` take the place of what the settings name.
     With `out`, the run is saved in that folder after every epoch, and `resume` continues it.
     """
-    _check_arguments(settings, out, resume, rule)
+    _check_arguments(settings, data, out, resume, rule)
     settings = Settings(**with_absolute_paths(settings.model_dump(), Path.cwd()))
     passed_in = {"data": data, "rule": rule, "optimiser": optimiser}
     custom = {
@@ -119,7 +119,13 @@ def start_training(
     return trainer, trainer.initial_state(network, training_key, settings.lesion)
 
 
-def _check_arguments(settings: Settings, out: object, resume: bool, rule: Rule | None) -> None:
+def _check_arguments(
+    settings: Settings, data: object, out: object, resume: bool, rule: Rule | None
+) -> None:
+    if not isinstance(data, Source | None):
+        raise InputError(
+            "Pass arrays as data=from_arrays(x, y), and a path as Settings(dataset=...)."
+        )
     if resume and out is None:
         raise InputError("--resume needs the run's folder: add --out DIR.")
     if rule and settings.rule == "backprop":
@@ -218,10 +224,8 @@ def _stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:
 
 
 def _check_finite(state: TrainState, metrics: Metrics, settings: Settings) -> None:
-    if all(
-        np.isfinite(leaf).all()
-        for leaf in jax.tree.leaves((state.network, state.optimiser, state.memory))
-    ) and all(math.isfinite(value) for value in metrics.values() if value is not None):
+    numbers = jax.tree.leaves(eqx.filter((state, metrics), eqx.is_inexact_array_like))
+    if all(np.isfinite(part).all() for part in numbers):
         return
     suspects = [f"too large a learning rate ({settings.learning_rate:g})"]
     if settings.rule != "backprop":

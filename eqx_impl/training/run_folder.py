@@ -1,10 +1,11 @@
 """A run folder: its `config.json`, who may write to it, and loading the model in it."""
 
 import importlib.metadata
-import itertools
 import json
 import platform
 import re
+import secrets
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -80,10 +81,11 @@ def load_model(run: str | Path, device: str = "auto") -> Model:
 
 
 def new_folder(settings: Settings) -> Path:
-    """A path in `runs/` that nothing uses yet."""
+    """A path in `runs/` that no other run takes, even one that starts in the same second."""
     stem = re.sub(r"\W+", "-", Path(settings.dataset).stem)[:40]
-    paths = (Path("runs", f"{stem}-{settings.rule}-{number}") for number in itertools.count(1))
-    return next(path for path in paths if not path.exists())
+    return Path(
+        "runs", f"{stem}-{settings.rule}-{time.strftime('%m%d-%H%M')}-{secrets.token_hex(2)}"
+    )
 
 
 @contextmanager

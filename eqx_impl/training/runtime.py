@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 import jax
 
 from .._files import cache_folder
-from ..errors import InputError
+from ..errors import InputError, RunError
 
 # XLA otherwise keeps to 256-bit vectors on CPUs that have wider ones. Other devices ignore this.
 COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -22,8 +22,15 @@ def computing_on(device: str = "auto", dtype: str = "float32") -> Iterator[None]
             f"JAX finds no {device.upper()}. An NVIDIA GPU needs its driver and the 'cuda' extra "
             "(in the checkout: pip install '.[cuda]'). Or use --device auto."
         ) from error
-    with jax.default_device(chosen), jax.enable_x64(dtype == "float64"):
-        yield
+    try:
+        with jax.default_device(chosen), jax.enable_x64(dtype == "float64"):
+            yield
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise RunError(
+            "Out of memory. Use less data, or lower --hidden or --batch-size."
+        ) from error
 
 
 def use_compilation_cache() -> None:

@@ -7,7 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
+import optax
 import pytest
 
 from eqx_impl import RunError
@@ -86,6 +88,19 @@ def test_more_epochs_extend_a_run(tmp_path, data, unbroken):
     run_cli("train", "--resume", "--out", tmp_path, "--epochs", SETTINGS["epochs"])
     assert_same_run(tmp_path, unbroken)
     assert load_model(tmp_path).settings.epochs == SETTINGS["epochs"]
+
+
+def test_a_custom_optimiser_resumes_from_python_only(tmp_path, data):
+    settings = Settings(**SMALL, dataset=data, rule="backprop", epochs=4)
+    noisy = optax.noisy_sgd(0.1, key=jax.random.key(0))
+    train(settings, out=tmp_path / "whole", optimiser=noisy)
+    train(settings.replace(epochs=2), out=tmp_path / "parts", optimiser=noisy)
+    assert (
+        "custom optimiser"
+        in run_cli("train", "--resume", "--out", tmp_path / "parts", status=2).stderr
+    )
+    train(settings, out=tmp_path / "parts", resume=True, optimiser=noisy)
+    assert_same_run(tmp_path / "parts", tmp_path / "whole")
 
 
 def test_a_run_s_own_config_repeats_it(tmp_path, unbroken):
