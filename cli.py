@@ -4,7 +4,6 @@ JAX takes seconds to import, so the library is imported inside the commands. Tha
 defaults are spelled out here; a test holds them equal to the library's.
 """
 
-import importlib.metadata
 import io
 import json
 import sys
@@ -14,6 +13,8 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
+
+__version__ = "0.1.0"
 
 app = typer.Typer(
     help="Dis-inhibitory control (Rossbroich and Zenke, 2023): train, check and explore the model.",
@@ -56,7 +57,7 @@ Decimal = Annotated[Literal["auto", "point", "comma"], flag("A CSV file's decima
 
 def show_version(wanted: bool) -> None:
     if wanted:
-        print("disinhibit", importlib.metadata.version("disinhibit"))
+        print("disinhibit", __version__)
         raise typer.Exit
 
 
