@@ -62,7 +62,9 @@ class FactoredMatrix(eqx.Module):
         if self._shared:
             return FactoredMatrix(self.rows, self.scale.mean(axis=0, keepdims=True))
         # As a sum, XLA would fuse this with the product behind `rows`, and compute that twice.
-        rows = einsum("b,bou->ou", jnp.full_like(self.scale[:, 0], 1 / len(self.scale)), self.dense())
+        rows = einsum(
+            "b,bou->ou", jnp.full_like(self.scale[:, 0], 1 / len(self.scale)), self.dense()
+        )
         size = peak(rows.ravel())
         return FactoredMatrix(rows / size, jnp.full_like(rows[:1], size))
 

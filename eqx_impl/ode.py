@@ -24,6 +24,9 @@ from .dynamics import (
 from .equilibrium import Equilibrium, Solver
 
 _NUDGE = 1000  # In units of the tolerance.
+# Rounding allowances, in units of eps × a sample's largest value. Runge-Kutta's stages keep the
+# potentials of a trained network jittering by up to 6. The slow integral is held tighter.
+_FAST_ROUNDING, _SLOW_ROUNDING = 16, 4
 
 
 class OdeSolver(Solver):
@@ -57,7 +60,7 @@ class OdeSolver(Solver):
         field = vector_field(circuit, network, inputs, controller)
         # Without a nudge, a circuit that starts on an unstable fixed point would seem to rest.
         pattern = jnp.linspace(1, -1, start.output.shape[1], dtype=start.output.dtype)
-        nudge = _NUDGE * self._allowance(network, start)[:, None] * pattern
+        nudge = _NUDGE * self._allowances(network, start)[0][:, None] * pattern
         nudged = State(start.u_exc, start.u_inh, start.output + nudge, start.integral)
         state, settled = self._settle(circuit, network, field, nudged)
         error = output_error(circuit.loss, state.output, controller.targets)
@@ -77,13 +80,14 @@ class OdeSolver(Solver):
         solution = self._integrate(circuit, field, start, times[-1], diffrax.SaveAt(ts=times))
         return cast(State, solution.ys), jnp.asarray(solution.result == diffrax.RESULTS.successful)
 
-    def _allowance(self, network: Network, state: State) -> Float[Array, " batch"]:
-        """How large τ·du/dt may be in a sample that is at rest."""
+    def _allowances(self, network: Network, state: State) -> tuple[Array, Array]:
+        """How large τ·du/dt may be in each sample at rest: for the cells, and for the integral."""
         dtype = state.output.dtype
         tolerance = self.tolerance or (1e-8 if dtype == jnp.float64 else 1e-6)
         readout_size = jnp.linalg.norm(network.readout, axis=1).max()
         size = _largest_of(*jax.tree.leaves(state), readout_size * state.u_inh[-1])
-        return tolerance + 4 * jnp.finfo(dtype).eps * size
+        unit = jnp.finfo(dtype).eps * size
+        return tolerance + _FAST_ROUNDING * unit, tolerance + _SLOW_ROUNDING * unit
 
     def _settle(
         self, circuit: Circuit, network: Network, field: Callable[[State], State], start: State
@@ -91,12 +95,15 @@ class OdeSolver(Solver):
         def restlessness(state: State) -> Float[Array, " batch"]:
             """Each sample's largest τ·du/dt, in units of what it is allowed."""
             velocity = field(state)
-            moving = _largest_of(
+            cells = _largest_of(
                 *(circuit.tau_exc * v for v in (*velocity.u_exc, velocity.output)),
                 *(circuit.tau_inh * v for v in velocity.u_inh),
-                circuit.tau_control * velocity.integral,
             )
-            return moving / self._allowance(network, state)
+            integral = largest(circuit.tau_control * velocity.integral)
+            fast, slow = self._allowances(network, state)
+            return jnp.where(
+                jnp.isfinite(fast), jnp.maximum(cells / fast, integral / slow), jnp.inf
+            )
 
         def finished(t: Array, y: State, args: None, **_: object) -> Array:
             unrest = restlessness(y)

@@ -47,7 +47,7 @@ def plot(numbers: dict[str, Any]) -> Figure:
     percent = 100 * np.array(numbers["silenced"])
     labels = {
         "test_accuracy": "test accuracy (%)",
-        "hidden_weight_change": r"hidden-weight change $\|W - W_0\| \,/\, \|W_0\|$",
+        "hidden_weight_change": "relative change of hidden weights",
     }
     for axis, (key, label) in zip(axes[0], labels.items(), strict=True):
         for rule, colour in RULE_COLOURS.items():

@@ -1,13 +1,18 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 from eqx_impl import (
+    Circuit,
     DirectSolver,
     OdeSolver,
     learning_step,
     linearised_dynamics,
+    open_loop_state,
+    random_network,
     spectral_abscissa,
     vector_field,
 )
@@ -90,3 +95,12 @@ def test_a_trajectory_leads_from_one_equilibrium_to_the_other():
     assert complete
     assert_close(jax.tree.map(lambda x: x[0], path), start, 1e-12)
     assert_close(jax.tree.map(lambda x: x[-1], path), step.closed_loop.state, 1e-6)
+
+
+def test_rounding_in_large_potentials_is_not_taken_for_movement():
+    network = random_network(jax.random.key(0), (32, 64, 64, 64, 10))
+    network = dataclasses.replace(network, weights=tuple(6 * w for w in network.weights))
+    inputs = np.random.default_rng(0).uniform(size=(100, 32)).astype("float32")
+    ode = compiled(OdeSolver().open_loop, Circuit(), network, inputs, dtype="float32")
+    assert ode.settled.all()
+    assert_close(ode.state, compiled(open_loop_state, Circuit(), network, inputs), 1e-5)
