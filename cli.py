@@ -161,7 +161,7 @@ def train(
     feedback_noise: Annotated[
         float, flag("Noise for learned feedback (units of potential).")
     ] = 0.1,
-    feedback_decay: Annotated[float, flag("Decay of learned feedback (share per batch).")] = 0.02,
+    feedback_decay: Annotated[float, flag("Decay of learned feedback (share per batch).")] = 0.005,
     lesion: Annotated[float, flag("Share of interneurons that get no feedback.")] = 0.0,
     # Linear rule
     tangent: Annotated[

@@ -12,26 +12,22 @@ import typer
 
 from eqx_impl import feedback_weights, jacobians, open_loop_state
 from eqx_impl.feedback import average_jacobians, trace_feedback
-from eqx_impl.training import load_model
+from eqx_impl.training import Settings, load_model
 from eqx_impl.training.epoch import run_epoch
 from eqx_impl.training.evaluation import original_data
 from eqx_impl.training.loop import start_training
 
-STEPS, SAMPLES_FOR_THE_JACOBIAN = 300, 2000
-
 
 def cosines(run: Path) -> list[float]:
-    """Each layer's cosine between the learned Q and that of the mean `equilibrium` Jacobian."""
+    """Each layer's cosine between the Q of one epoch's probing and that of the mean Jacobian."""
     model, data = load_model(run), original_data(run)
-    settings = model.settings.replace(feedback="learned", stability_samples=0)
+    settings = model.settings.replace(feedback="learned", feedback_decay=Settings().feedback_decay)
     trainer, _ = start_training(settings, model.encoding, optimiser=optax.set_to_zero())
     state = trainer.initial_state(model.network, jax.random.key(settings.seed), lesion=0)
-    state, *_ = run_epoch(trainer, state, *(x[: STEPS * settings.batch_size] for x in data.train))
+    state, *_ = run_epoch(trainer, state, *data.train)
     learned = trace_feedback(state.memory.feedback_traces, alpha=1)
 
-    rest = open_loop_state(
-        model.circuit, model.network, jnp.asarray(data.validation.inputs[:SAMPLES_FOR_THE_JACOBIAN])
-    )
+    rest = open_loop_state(model.circuit, model.network, jnp.asarray(data.validation.inputs))
     ideal = feedback_weights(
         average_jacobians(jacobians(model.circuit, model.network, rest, "equilibrium")), alpha=1
     )

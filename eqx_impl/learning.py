@@ -36,7 +36,7 @@ class Learning(eqx.Module):
     alpha: float = 1.0
     jacobian: JacobianKind = eqx.field(default="feedforward", static=True)
     feedback: FeedbackKind = eqx.field(default="per-sample", static=True)
-    feedback_decay: float = 0.02
+    feedback_decay: float = 0.005
     tangent: TangentKind = eqx.field(default="batch", static=True)
     tangent_rate: float = 0.5
     tangent_decay: float = 0.1

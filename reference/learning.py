@@ -27,7 +27,7 @@ class Learning(NamedTuple):
     alpha: float = 1.0
     jacobian: JacobianKind = "feedforward"
     feedback: Literal["per-sample", "average", "learned", "random"] = "per-sample"
-    feedback_decay: float = 0.02
+    feedback_decay: float = 0.005
     tangent: Literal["batch", "running", "fixed", "sample"] = "batch"
     tangent_rate: float = 0.5
     tangent_decay: float = 0.1

@@ -58,7 +58,7 @@ class Settings(DataOptions):
     jacobian: JacobianKind = "feedforward"
     alpha: NonNegativeFloat = 1.0
     feedback_noise: PositiveFloat = 0.1
-    feedback_decay: float = Field(default=0.02, gt=0, le=1)
+    feedback_decay: float = Field(default=0.005, gt=0, le=1)
     lesion: float = Field(default=0.0, ge=0, le=1)
 
     rule: Literal["exact", "linear", "backprop"] = "exact"

@@ -100,6 +100,9 @@ def tune(
         record |= {"best_trial": best, "splits": [split._asdict() for split in splits]}
         write_json(out / "tune.json", record)
         _write_config(out / "best.toml", settings.replace(k_p=chosen.k_p, k_i=chosen.k_i))
+    gain = chosen.k_p + chosen.k_i
+    if not 1.1 * gains[0] < gain < gains[1] / 1.1:
+        log.warning("The best gain is at the edge of the range: widen --min-gain or --max-gain.")
     return _report(out, best, loss, splits, chosen)
 
 
