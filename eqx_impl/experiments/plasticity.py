@@ -10,6 +10,7 @@ from ..errors import InputError
 from . import synapse
 
 _SECOND_LINE = (0.9, 1.8)
+_FURTHEST_STABLE_RATE = 50.0  # It runs off to infinity as δ nears 1.
 
 
 def compute(
@@ -19,6 +20,10 @@ def compute(
     if min(target) < 0 or max(abs(theta), abs(delta), *target) > 1000:
         raise InputError("Targets must lie between 0 and 1000, and θ and δ within ±1000.")
     top = max(7.0, max(target) + 2, theta + delta * max(synapse.CLAMPS) + 2)
+    if delta > 1:
+        # As rᴵ > rᴱ − γ, the isolated circuit's stable rate lies just below this one.
+        stable_rate = (delta * synapse.PHI.gamma - theta) / (delta - 1)
+        top = max(top, min(stable_rate + 1, _FURTHEST_STABLE_RATE))
     lines = dict.fromkeys([(theta, delta), _SECOND_LINE])
     return {
         "curves": [

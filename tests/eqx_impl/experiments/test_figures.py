@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from eqx_impl.experiments import lesion, rule_comparison
+from eqx_impl.experiments import lesion, plasticity, rule_comparison
 from tests.support import blobs_file, run_cli
 
 
@@ -63,6 +63,11 @@ def test_a_user_can_choose_the_line_and_the_targets(tmp_path):
     curves = figure(tmp_path, "plasticity", "--theta=2", "--delta=1.2", "--target=9")["curves"]
     assert roots(select(curves, theta=2, delta=1.2, target=9))[0] == pytest.approx(2, abs=0.02)
     assert len(roots(select(curves, target=9))) == 2
+
+
+def test_the_plot_reaches_the_stable_rate_of_a_shallow_line():
+    isolated = select(plasticity.compute(theta=2, delta=1.1)["curves"], theta=2)
+    assert roots(isolated)[-1] == pytest.approx((1.1 * 3 - 2) / 0.1, abs=0.02)
 
 
 def test_linearisation_has_every_condition_for_five_lines(tmp_path):
