@@ -88,6 +88,8 @@ def exit_on_interrupt(advice: str) -> Iterator[None]:
     ):
         yield
         return
+    # A helper process tidies up a sweep's semaphores after such an exit, and need not say so.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning")
     signal.signal(signal.SIGINT, leave)
     try:
         yield
