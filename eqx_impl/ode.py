@@ -92,29 +92,33 @@ class OdeSolver(Solver):
     def _settle(
         self, circuit: Circuit, network: Network, field: Callable[[State], State], start: State
     ) -> tuple[State, Bool[Array, " batch"]]:
-        def restlessness(state: State) -> Float[Array, " batch"]:
-            """Each sample's largest τ·du/dt, in units of what it is allowed."""
+        def restlessness(state: State) -> tuple[Array, Array]:
+            """Each sample's largest τ·du/dt over what is allowed: in the integral, and anywhere."""
             velocity = field(state)
             cells = _largest_of(
                 *(circuit.tau_exc * v for v in (*velocity.u_exc, velocity.output)),
                 *(circuit.tau_inh * v for v in velocity.u_inh),
             )
-            integral = largest(circuit.tau_control * velocity.integral)
             fast, slow = self._allowances(network, state)
-            return jnp.where(
-                jnp.isfinite(fast), jnp.maximum(cells / fast, integral / slow), jnp.inf
-            )
+            integral = largest(circuit.tau_control * velocity.integral) / slow
+            anywhere = jnp.where(jnp.isfinite(fast), jnp.maximum(cells / fast, integral), jnp.inf)
+            return integral, anywhere
+
+        def is_over(unrest: Float[Array, " batch"]) -> Array:
+            return jnp.all((unrest <= 1) | ~jnp.isfinite(unrest))
 
         def finished(t: Array, y: State, args: None, **_: object) -> Array:
-            unrest = restlessness(y)
-            return jnp.all((unrest <= 1) | ~jnp.isfinite(unrest))
+            # The integral is the last to rest, and XLA checks it without a pass through the layers.
+            return jax.lax.cond(
+                is_over(restlessness(y)[0]), lambda: is_over(restlessness(y)[1]), lambda: False
+            )
 
         event = diffrax.Event(finished)
         solution = self._integrate(
             circuit, field, start, self.max_time, diffrax.SaveAt(t1=True), event
         )
         state = jax.tree.map(lambda saved: saved[0], solution.ys)
-        return state, restlessness(state) <= 1
+        return state, restlessness(state)[1] <= 1
 
     def _integrate(
         self,
