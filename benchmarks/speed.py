@@ -128,7 +128,7 @@ def main(
     sweep: Annotated[Path, typer.Option(help="Table 1's runs. Missing ones are trained.")] = Path(
         "runs/table1"
     ),
-    rounds: Annotated[int, typer.Option(min=1)] = 9,
+    rounds: Annotated[int, typer.Option(min=1)] = 21,
 ) -> None:
     settings = Settings(dataset=dataset)
     data = prepare(read_source(settings), settings)
