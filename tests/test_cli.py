@@ -2,6 +2,7 @@ import ast
 import importlib.metadata
 import inspect
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import typer
 
 import cli
+from eqx_impl._console import exit_on_interrupt
 from eqx_impl.experiments import lesion, plasticity, student_teacher
 from eqx_impl.training import Settings
 from tests.support import COMMAND, blobs_file, flags, run_cli
@@ -78,6 +80,18 @@ def test_a_second_run_compiles_nothing_new(tmp_path):
         cached.append({path.name for path in (tmp_path / "compiled").iterdir()})
     assert any("run_epoch" in name for name in cached[0])
     assert cached[1] == cached[0]
+
+
+@pytest.mark.parametrize("filters", [None, "error::FutureWarning"])
+def test_a_command_leaves_the_warning_filters_as_it_found_them(filters, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"PYTHONWARNINGS": filters} if filters else {})
+    monkeypatch.setattr(signal, "getsignal", lambda _: signal.default_int_handler)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    with exit_on_interrupt(""):
+        *kept, added = os.environ["PYTHONWARNINGS"].split(",")
+    assert kept == ([filters] if filters else [])
+    assert "resource_tracker" in added
+    assert os.environ.get("PYTHONWARNINGS") == filters
 
 
 def imports(folder):
