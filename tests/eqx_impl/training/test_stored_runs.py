@@ -48,3 +48,37 @@ def test_a_run_from_a_later_release_is_refused(tmp_path):
     config = json.loads((run / "config.json").read_text())
     (run / "config.json").write_text(json.dumps(config | {"format": 2}))
     assert "Upgrade" in run_cli("evaluate", run, status=2).stderr
+
+
+def test_a_stored_sweep_is_not_trained_again(tmp_path):
+    out = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
+    result = run_cli("sweep", STORED / "data" / "grid.toml", "--out", out)
+    assert "2 finished, 0 to train" in result.stderr
+    assert (out / "results.csv").read_text() == (STORED / "sweep" / "results.csv").read_text()
+
+
+def test_a_stored_study_keeps_its_trials_and_goes_on(tmp_path):
+    out = shutil.copytree(STORED / "study", tmp_path / "study")
+    run_cli("tune", "--hidden=6", "--epochs=2", "--trials=3", "--out", out)
+    before, after = (json.loads((f / "tune.json").read_text()) for f in (STORED / "study", out))
+    assert after["trials"][:-1] == before["trials"]
+
+
+# The losses are those of the first release's own third epoch.
+@pytest.mark.parametrize(
+    ("file", "loss"),
+    [
+        ("counts.npz", 1.0737752),
+        ("x_and_x_test.npz", 1.0183860),
+        ("table.csv", 1.1073604),
+        ("indexed.parquet", 1.1509939),
+    ],
+)
+def test_a_stored_run_reads_and_scales_its_data_as_it_did(tmp_path, file, loss):
+    run = shutil.copytree(STORED / Path(file).stem, tmp_path / "run")
+    moved = ("--dataset", STORED / "data" / file)
+    accuracy = metrics_of(run)[-1]["test_accuracy"]
+    assert f"accuracy {accuracy:.2f}%" in run_cli("evaluate", run, *moved).stdout
+    run_cli("train", "--resume", "--out", run, "--epochs=3", *moved)
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(loss, rel=1e-5)
+    run_cli("evaluate", run)
