@@ -192,9 +192,9 @@ def train(
 ) -> None:
     """Train a network and save the run. Defaults are the paper's."""
     with session(if_interrupted="Continue with --resume and the same --out.") as advance:
+        from eqx_impl.runs.config_file import resolve_request
+        from eqx_impl.runs.run_folder import final_result, new_folder
         from eqx_impl.training import train
-        from eqx_impl.training.config_file import resolve_request
-        from eqx_impl.training.run_folder import final_result, new_folder
 
         settings, folder, resume = resolve_request(given(context, "config"), config)
         folder = folder or (None if resume else new_folder(settings))
@@ -242,7 +242,7 @@ def verify(
 ) -> None:
     """Compare both implementations and both solvers, on case files or on random networks."""
     with session():
-        from eqx_impl.errors import InputError
+        from eqx_impl._support.errors import InputError
         from eqx_impl.verification.cases import load_case, random_case
         from eqx_impl.verification.compare import compare
 
@@ -274,7 +274,7 @@ def evaluate(
 ) -> None:
     """Print a run's accuracy or MSE, and draw its confusion matrix or its fit."""
     with session():
-        from eqx_impl.training.evaluation import evaluate
+        from eqx_impl.runs.evaluation import evaluate
 
         picture = out or run / "confusion.png"
         metrics = evaluate(run, picture, **given(context, "run", "out"))
@@ -295,7 +295,7 @@ def predict(
 ) -> None:
     """Write a run's predictions as CSV, a row for each sample."""
     with session():
-        from eqx_impl.training.evaluation import predict
+        from eqx_impl.runs.evaluation import predict
 
         table = predict(run, file, out, **given(context, "run", "file", "out"))
     print(f"Predictions: {out}" if out else table.removesuffix("\n"))
@@ -383,8 +383,8 @@ def sweep(
 ) -> None:
     """Train a grid of settings and seeds. Repeat the command to finish what is left."""
     with session(if_interrupted="Repeat the command to continue.") as advance:
-        from eqx_impl.training.grid import read_cells, table1_cells
-        from eqx_impl.training.sweep import run_sweep
+        from eqx_impl.sweeps.grid import read_cells, table1_cells
+        from eqx_impl.sweeps.sweep import run_sweep
 
         folders = {"mnist": mnist, "fashion-mnist": fashion_mnist}
         data = {name: str(folder.resolve()) for name, folder in folders.items() if folder}
@@ -419,8 +419,8 @@ def tune(
 ) -> None:
     """Search the controller's gains on validation loss. Repeat the command to continue."""
     with session(if_interrupted="Repeat the command to continue.", notes=False) as advance:
-        from eqx_impl.training.config_file import resolve_request
-        from eqx_impl.training.tune import tune
+        from eqx_impl.runs.config_file import resolve_request
+        from eqx_impl.sweeps.tune import tune
 
         flags = given(context, "config", "trials", "min_gain", "max_gain")
         settings, folder, _ = resolve_request(flags, config, epochs=epochs)
@@ -458,9 +458,9 @@ def scores(metrics: dict[str, Any]) -> str:
 @contextmanager
 def session(notes: bool = True, if_interrupted: str = "") -> Iterator[Callable[..., None]]:
     """Show notes and progress on stderr, and turn the library's errors into exit statuses."""
-    from eqx_impl._console import exit_on_interrupt, reporting
-    from eqx_impl.errors import InputError, RunError
-    from eqx_impl.training.runtime import use_compilation_cache
+    from eqx_impl._support.console import exit_on_interrupt, reporting
+    from eqx_impl._support.errors import InputError, RunError
+    from eqx_impl._support.runtime import use_compilation_cache
 
     use_compilation_cache()
     try:

@@ -12,9 +12,9 @@ import typer
 
 from eqx_impl import feedback_weights, jacobians, open_loop_state
 from eqx_impl.feedback import average_jacobians, trace_feedback
+from eqx_impl.runs.evaluation import original_data
 from eqx_impl.training import Settings, load_model
 from eqx_impl.training.epoch import run_epoch
-from eqx_impl.training.evaluation import original_data
 from eqx_impl.training.loop import start_training
 
 

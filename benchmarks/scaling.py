@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from eqx_impl._tables import markdown_table
+from eqx_impl._support.tables import markdown_table
 from eqx_impl.data.encoding import Encoding, Scaling
 from eqx_impl.training import Settings
 from eqx_impl.training.epoch import run_epoch

@@ -18,16 +18,16 @@ import jax
 import optax
 import typer
 
-from eqx_impl._tables import markdown_table
+from eqx_impl._support.runtime import COMPILER_OPTIONS
+from eqx_impl._support.tables import markdown_table
 from eqx_impl.data.dataset import Dataset, prepare
 from eqx_impl.data.sources import read_source
+from eqx_impl.runs.checkpoint import read_checkpoint
+from eqx_impl.runs.run_folder import CHECKPOINT, RESULT
+from eqx_impl.sweeps.grid import Cell, table1_cells
 from eqx_impl.training import Settings, train
-from eqx_impl.training.checkpoint import read_checkpoint
 from eqx_impl.training.epoch import run_epoch
-from eqx_impl.training.grid import Cell, table1_cells
 from eqx_impl.training.loop import start_training
-from eqx_impl.training.run_folder import CHECKPOINT, RESULT
-from eqx_impl.training.runtime import COMPILER_OPTIONS
 
 BATCH = 100
 STEPS = {"direct": 60, "ode": 2}

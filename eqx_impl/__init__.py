@@ -1,59 +1,6 @@
 """Dis-inhibitory control in Equinox and Diffrax. `reference` explains the same maths."""
 
-from ._linalg import FactoredMatrix
-from .activation import Activation
-from .direct import DirectSolver
-from .dynamics import (
-    Circuit,
-    Controller,
-    Network,
-    State,
-    random_network,
-    soft_targets,
-    vector_field,
-)
-from .equilibrium import Equilibrium, Solver, open_loop_state
-from .errors import InputError, RunError
-from .feedback import feedback_weights, jacobians
-from .learning import Learning, Memory, Step, initial_memory, learning_step
-from .ode import OdeSolver
-from .online import OnlineLearning, learn_online, simulate_online
-from .plasticity import Activity, exact_error, exact_rule, hebbian, linear_error, linear_rule
-from .stability import linearised_dynamics, spectral_abscissa
+import lazy_loader
 
-__all__ = [
-    "Activation",
-    "Activity",
-    "Circuit",
-    "Controller",
-    "DirectSolver",
-    "Equilibrium",
-    "FactoredMatrix",
-    "InputError",
-    "Learning",
-    "Memory",
-    "Network",
-    "OdeSolver",
-    "OnlineLearning",
-    "RunError",
-    "Solver",
-    "State",
-    "Step",
-    "exact_error",
-    "exact_rule",
-    "feedback_weights",
-    "hebbian",
-    "initial_memory",
-    "jacobians",
-    "learn_online",
-    "learning_step",
-    "linear_error",
-    "linear_rule",
-    "linearised_dynamics",
-    "open_loop_state",
-    "random_network",
-    "simulate_online",
-    "soft_targets",
-    "spectral_abscissa",
-    "vector_field",
-]
+# `__init__.pyi` lists the public names. Each is imported on first use, as JAX takes seconds.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -14,8 +14,8 @@ from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._linalg import FactoredMatrix, Samples, apply, take
+from ._support.errors import check_choice
 from .activation import Activation
-from .errors import check_choice
 
 Layers = tuple[Float[Array, "batch _units"], ...]
 Outputs = Float[Array, "batch outputs"]

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .direct import DirectSolver
+from ._support.errors import InputError, check_choice
 from .dynamics import Circuit, Controller, Inputs, Layers, Network, Outputs, State
 from .equilibrium import Equilibrium, Solver
-from .errors import InputError, check_choice
 from .feedback import (
     JacobianKind,
     Matrices,
@@ -24,6 +23,7 @@ from .feedback import (
     trace_feedback,
 )
 from .plasticity import Activity, Rule, control_cost, exact_rule, readout_rule, taylor_threshold
+from .solvers.direct import DirectSolver
 
 FeedbackKind = Literal["per-sample", "average", "learned", "random"]
 TangentKind = Literal["batch", "running", "fixed", "sample"]

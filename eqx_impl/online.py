@@ -18,9 +18,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ._linalg import apply, take
+from ._support.errors import Diverged, InputError, check_choice
 from .dynamics import Circuit, Network, State, control_signal, drive, output_error, pair_velocity
 from .equilibrium import open_loop_state
-from .errors import Diverged, InputError, check_choice
 from .feedback import JacobianKind, feedback_weights, jacobians
 from .learning import layer_activities
 from .plasticity import Rule, control_cost, exact_rule

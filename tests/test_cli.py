@@ -11,7 +11,7 @@ import pytest
 import typer
 
 import cli
-from eqx_impl._console import exit_on_interrupt
+from eqx_impl._support.console import exit_on_interrupt
 from eqx_impl.experiments import lesion, plasticity, student_teacher
 from eqx_impl.training import Settings
 from tests.support import COMMAND, blobs_file, flags, run_cli

@@ -1,5 +1,6 @@
 """Data sets to arrays."""
 
-from .sources import from_arrays
+import lazy_loader
 
-__all__ = ["from_arrays"]
+# `__init__.pyi` lists the public names. Each is imported on first use, as JAX takes seconds.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

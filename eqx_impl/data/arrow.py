@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .samples import check_bytes, check_size
 from .table import Table, tidy
 

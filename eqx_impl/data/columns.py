@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError, did_you_mean
+from .._support.errors import InputError, did_you_mean
 from .images import image_column
 from .numbers import parse_numbers
 from .options import DataOptions

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .encoding import (
     Encoding,
     checked_classes,

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._files import marked_encoding
-from ..errors import InputError
+from .._support.errors import InputError
+from .._support.files import marked_encoding
 from .columns import TARGET_NAMES
 from .numbers import looks_numeric
 from .options import DataOptions

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pydantic
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .options import DataOptions
 from .samples import MAX_CLASSES, Layout, Samples, check_finite
 

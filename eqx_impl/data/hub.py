@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files import atomic_write, cache_folder
-from ..errors import InputError, RunError
+from .._support.errors import InputError, RunError
+from .._support.files import atomic_write, cache_folder
 from .arrow import check_parquet_size, tables_from_splits
 from .options import HUB_IDS
 from .samples import Layout, Samples, Source

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageOps
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .samples import Samples, check_size, samples_from_arrays
 from .table import Table, tidy
 

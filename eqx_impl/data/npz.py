@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .samples import Samples, Source, check_size, samples_from_arrays
 from .streams import read_exactly
 

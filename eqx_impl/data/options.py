@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from ..errors import InputError, first_problem
+from .._support.errors import InputError, first_problem
 
 HUB_IDS = {"mnist": "ylecun/mnist", "fashion-mnist": "zalando-datasets/fashion_mnist"}
 NAMED_SETS = ("digits", *HUB_IDS)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from .._support.errors import InputError
 
 MAX_VALUES = 2**32
 MAX_FILE_BYTES = 16 * 2**30

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, did_you_mean
+from .._support.errors import InputError, did_you_mean
 from .arrow import read_parquet
 from .columns import samples_from_table
 from .delimited import read_delimited

@@ -2,7 +2,7 @@
 
 from io import BufferedIOBase
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .samples import check_bytes
 
 _CHUNK = 2**24

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .numbers import Decimal, parse_numbers, sure_decimals, unsure_decimal
 from .samples import MAX_LABEL_LENGTH
 

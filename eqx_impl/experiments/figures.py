@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._files import make_folder, write_json
-from .._plotting import save
-from ..errors import InputError
+from .._support.errors import InputError
+from .._support.files import make_folder, write_json
+from .._support.plotting import save
 from . import lesion, linearisation, plasticity, rule_comparison, student_teacher
 
 FORMAT = 1

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._files import make_folder
 from .._linalg import take
-from .._plotting import BLUE, COLOURS, GREEN, RULE_COLOURS, legend, panels
-from .._tables import markdown_table
+from .._support.errors import RunError
+from .._support.files import make_folder
+from .._support.plotting import BLUE, COLOURS, GREEN, RULE_COLOURS, legend, panels
+from .._support.runtime import computing_on
+from .._support.tables import markdown_table
 from ..diagnostics import angle, depression_only, relative_error, steepest_descent
 from ..dynamics import Circuit, Inputs, Network, control_signal, output_error
-from ..errors import RunError
 from ..learning import Step, mean_changes
-from ..ode import OdeSolver
 from ..plasticity import RULES
+from ..runs.run_folder import read_config
+from ..runs.snapshot import settle_stored_run
+from ..solvers.ode import OdeSolver
 from ..stability import linearised_dynamics
-from ..training.run_folder import read_config
-from ..training.runtime import computing_on
-from ..training.snapshot import settle_stored_run
 from .figures import write_figure
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .._plotting import legend, panels
-from ..errors import InputError
+from .._support.errors import InputError
+from .._support.plotting import legend, panels
 from . import synapse
 
 _SECOND_LINE = (0.9, 1.8)

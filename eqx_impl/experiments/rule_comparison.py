@@ -16,7 +16,7 @@ import optimistix
 from jaxtyping import Array
 from matplotlib.figure import Figure
 
-from .._plotting import legend, panels
+from .._support.plotting import legend, panels
 from ..activation import Activation
 from . import synapse
 

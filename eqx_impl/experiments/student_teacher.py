@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from matplotlib.figure import Figure
 
-from .._plotting import RULE_COLOURS, legend, panels
+from .._support.errors import InputError
+from .._support.plotting import RULE_COLOURS, legend, panels
 from ..activation import Activation
 from ..dynamics import Circuit, Network, random_network
-from ..errors import InputError
 from ..online import (
     OnlineLearning,
     OnlineState,

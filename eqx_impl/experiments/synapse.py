@@ -12,12 +12,12 @@ from jaxtyping import Array
 from matplotlib import colormaps
 from matplotlib.lines import Line2D
 
+from .._support.errors import RunError
 from ..activation import Activation
-from ..direct import DirectSolver
 from ..dynamics import Circuit, Controller, Network
-from ..errors import RunError
 from ..feedback import shared_feedback
 from ..plasticity import Activity, Threshold, linear_rule
+from ..solvers.direct import DirectSolver
 
 Curve = dict[str, Any]
 

@@ -1,8 +1,6 @@
 """Training, and the runs that it leaves behind."""
 
-from .loop import train
-from .model import Model
-from .run_folder import load_model
-from .settings import Settings
+import lazy_loader
 
-__all__ = ["Model", "Settings", "load_model", "train"]
+# `__init__.pyi` lists the public names. Each is imported on first use, as JAX takes seconds.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,12 +10,12 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._linalg import take
+from .._support.runtime import COMPILER_OPTIONS
 from ..backprop import backprop_update
 from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, soft_targets
 from ..equilibrium import Equilibrium, Solver
 from ..learning import Learning, Memory, Step, initial_memory, learning_step
 from ..stability import growth_rate
-from .runtime import COMPILER_OPTIONS
 
 
 class TrainState(eqx.Module):

@@ -11,19 +11,19 @@ import jax
 import numpy as np
 import optax
 
-from .._files import write_json
+from .._support.errors import Diverged, InputError
+from .._support.files import write_json
+from .._support.runtime import computing_on
 from ..data.dataset import Dataset, prepare
 from ..data.encoding import Encoding
 from ..data.samples import Source
 from ..data.sources import read_source
-from ..errors import Diverged, InputError
 from ..plasticity import Rule
-from . import run_folder
-from .checkpoint import read_checkpoint, write_checkpoint
-from .curves import plot_curves
+from ..runs import run_folder
+from ..runs.checkpoint import read_checkpoint, write_checkpoint
+from ..runs.curves import plot_curves
 from .epoch import Trainer, TrainState, probe_stability, run_epoch
 from .model import Metrics, Model
-from .runtime import computing_on
 from .settings import (
     Settings,
     make_circuit,

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from .._support.runtime import COMPILER_OPTIONS, computing_on
 from ..backprop import mlp_output
 from ..data.dataset import Split
 from ..data.encoding import Encoding
 from ..data.samples import Samples, samples_from_arrays
 from ..dynamics import Circuit, Inputs, Network, Outputs, output_loss, soft_targets
 from ..equilibrium import open_loop_state
-from .runtime import COMPILER_OPTIONS, computing_on
 from .settings import Settings, make_circuit
 
 Metrics = dict[str, float | None]

@@ -12,17 +12,17 @@ import optax
 from jaxtyping import PRNGKeyArray
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from .._support.errors import InputError
 from ..activation import Activation
 from ..data.encoding import Encoding
 from ..data.options import NAMED_SETS, CommaSeparated, DataOptions
-from ..direct import DirectSolver
 from ..dynamics import Circuit, Loss, Network, random_network
 from ..equilibrium import Solver
-from ..errors import InputError
 from ..feedback import JacobianKind
 from ..learning import FeedbackKind, Learning, TangentKind
-from ..ode import OdeSolver
 from ..plasticity import RULES, Rule
+from ..solvers.direct import DirectSolver
+from ..solvers.ode import OdeSolver
 
 MAX_WEIGHTS = 2**30
 _INITIALISERS = {

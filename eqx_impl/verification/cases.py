@@ -12,8 +12,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 import reference
 from reference.dynamics import soft_targets
 
-from .._files import check_format, read_document
-from ..errors import InputError, first_problem
+from .._support.errors import InputError, first_problem
+from .._support.files import check_format, read_document
 
 FORMAT = 1
 

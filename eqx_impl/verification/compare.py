@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tables import markdown_table
-from ..errors import InputError, RunError
+from .._support.errors import InputError, RunError
+from .._support.tables import markdown_table
 from .cases import Case
 from .solve import Implementation, Solution, SolverName, solve_case
 

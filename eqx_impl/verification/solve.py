@@ -11,14 +11,14 @@ import numpy as np
 import reference
 from reference.learning import mean_changes
 
-from ..direct import DirectSolver
+from .._support.errors import RunError, check_choice
 from ..dynamics import Circuit, Inputs, Network, Outputs
 from ..equilibrium import Solver
-from ..errors import RunError, check_choice
 from ..learning import Learning, learning_step
 from ..learning import mean_changes as batch_changes
-from ..ode import OdeSolver
 from ..plasticity import linear_rule
+from ..solvers.direct import DirectSolver
+from ..solvers.ode import OdeSolver
 from ..stability import linearised_dynamics, spectral_abscissa
 from .cases import Case
 from .convert import from_reference

@@ -5,8 +5,8 @@ from contextlib import contextmanager, suppress
 
 import jax
 
-from .._files import cache_folder
-from ..errors import InputError, RunError
+from .errors import InputError, RunError
+from .files import cache_folder
 
 # XLA otherwise keeps to 256-bit vectors on CPUs that have wider ones. Other devices ignore this.
 COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}

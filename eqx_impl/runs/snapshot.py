@@ -6,15 +6,16 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ..direct import DirectSolver
-from ..errors import InputError
+from .._support.errors import InputError
 from ..learning import Step
+from ..solvers.direct import DirectSolver
+from ..training.epoch import TrainState
+from ..training.loading import load_model
+from ..training.loop import start_training
+from ..training.model import Model
 from .checkpoint import read_checkpoint
-from .epoch import TrainState
 from .evaluation import original_data
-from .loop import start_training
-from .model import Model
-from .run_folder import CHECKPOINT, load_model
+from .run_folder import CHECKPOINT
 
 
 def settle_stored_run(

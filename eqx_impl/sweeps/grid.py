@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._files import check_format, read_document
-from ..errors import InputError, did_you_mean
-from .settings import Settings, unused_settings, with_absolute_paths
+from .._support.errors import InputError, did_you_mean
+from .._support.files import check_format, read_document
+from ..training.settings import Settings, unused_settings, with_absolute_paths
 
 FORMAT = 1
 

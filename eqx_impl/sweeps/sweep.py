@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING
 
 import jax
 
-from .._files import check_format, read_document, write_json
+from .._support.errors import InputError, RunError, require_extra
+from .._support.files import check_format, read_document, write_json
+from .._support.runtime import use_compilation_cache
 from ..data.options import DataOptions
 from ..data.sources import read_source
-from ..errors import InputError, RunError, require_extra
-from . import run_folder
+from ..runs import run_folder
+from ..training.loop import train
+from ..training.model import Metrics
+from ..training.settings import Settings
 from .grid import Cell
-from .loop import train
-from .model import Metrics
-from .runtime import use_compilation_cache
-from .settings import Settings
 from .summary import write_summary
 
 if TYPE_CHECKING:

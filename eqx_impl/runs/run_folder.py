@@ -12,16 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import jax
 import pydantic
 
-from .._files import check_format, make_folder, read_document, write_json, write_text
+from .._support.errors import InputError, first_problem
+from .._support.files import check_format, make_folder, read_document, write_json, write_text
 from ..data.encoding import Encoding
-from ..errors import InputError, first_problem
-from .checkpoint import read_checkpoint
-from .model import Metrics, Model
-from .runtime import computing_on
-from .settings import Settings, make_network
+from ..training.model import Metrics
+from ..training.settings import Settings
 
 FORMAT = 1
 CONFIG, CHECKPOINT, METRICS, RESULT, CURVES = RUN_FILES = (
@@ -68,16 +65,6 @@ def read_config(path: Path) -> RunConfig:
         return RunConfig.model_validate(document)
     except pydantic.ValidationError as error:
         raise InputError(f"{path}: {first_problem(error)}") from None
-
-
-def load_model(run: str | Path, device: str = "auto") -> Model:
-    """The model of a run folder, as of its last checkpoint."""
-    config = read_config(Path(run))
-    settings = config.settings.replace(device=device)
-    with computing_on(device, settings.dtype):
-        shapes = jax.eval_shape(lambda: make_network(settings, config.encoding, jax.random.key(0)))
-    stored, history = read_checkpoint(Path(run) / CHECKPOINT, {"network": shapes})
-    return Model(stored["network"], settings, config.encoding, tuple(history))
 
 
 def new_folder(settings: Settings) -> Path:

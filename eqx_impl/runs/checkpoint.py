@@ -9,10 +9,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from .._files import atomic_write, check_format
-from ..errors import InputError
-from .epoch import TrainState
-from .model import Metrics
+from .._support.errors import InputError
+from .._support.files import atomic_write, check_format
+from ..training.epoch import TrainState
+from ..training.model import Metrics
 
 FORMAT = 1
 

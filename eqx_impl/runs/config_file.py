@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._files import check_format, read_document
-from ..errors import InputError, did_you_mean
+from .._support.errors import InputError, did_you_mean
+from .._support.files import check_format, read_document
+from ..training.settings import Settings, with_absolute_paths
 from . import run_folder
-from .settings import Settings, with_absolute_paths
 
 FORMAT = 1
 

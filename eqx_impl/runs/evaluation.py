@@ -4,16 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import make_folder, write_text
-from .._plotting import panels, save
-from .._tables import csv_text
+from .._support.errors import InputError
+from .._support.files import make_folder, write_text
+from .._support.plotting import panels, save
+from .._support.tables import csv_text
 from ..data.dataset import Dataset, encode, prepare
 from ..data.options import DataOptions
 from ..data.samples import Samples
 from ..data.sources import read_more, read_source
-from ..errors import InputError
-from .model import Metrics, Model
-from .run_folder import load_model, read_config
+from ..training.loading import load_model
+from ..training.model import Metrics, Model
+from .run_folder import read_config
 
 _MOST_LABELLED_CLASSES = 30
 _MOST_PLOTTED_TARGETS = 4

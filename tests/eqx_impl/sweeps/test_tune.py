@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from eqx_impl.training.config_file import resolve_request
-from eqx_impl.training.tune import _suggest
+from eqx_impl.runs.config_file import resolve_request
+from eqx_impl.sweeps.tune import _suggest
 from tests.support import blobs_file, flags, metrics_of, run_cli
 
 

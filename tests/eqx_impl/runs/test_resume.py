@@ -13,8 +13,8 @@ import optax
 import pytest
 
 from eqx_impl import RunError
+from eqx_impl.runs.run_folder import locked
 from eqx_impl.training import Settings, load_model, train
-from eqx_impl.training.run_folder import locked
 from tests.support import COMMAND, SMALL, assert_same_run, blobs, blobs_file, flags, run_cli
 
 # Every slow variable, and the random state, must survive.

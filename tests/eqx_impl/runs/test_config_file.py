@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from eqx_impl import InputError
+from eqx_impl.runs.config_file import resolve_request
 from eqx_impl.training import Settings
-from eqx_impl.training.config_file import resolve_request
 
 
 def test_flags_win_over_the_file_and_paths_are_relative_to_it(tmp_path):

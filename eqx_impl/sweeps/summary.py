@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._files import write_text
-from .._plotting import legend, panels, save
-from .._tables import csv_text, markdown_table
+from .._support.files import write_text
+from .._support.plotting import legend, panels, save
+from .._support.tables import csv_text, markdown_table
+from ..training.model import Metrics
 from .grid import Cell
-from .model import Metrics
 
 Labels = tuple[str, ...]
 

@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from eqx_impl import InputError
-from eqx_impl.training.grid import read_cells, table1_cells
-from eqx_impl.training.sweep import run_sweep
+from eqx_impl.sweeps.grid import read_cells, table1_cells
+from eqx_impl.sweeps.sweep import run_sweep
 from tests.support import assert_same_run, blobs_file, flags, metrics_of, run_cli
 
 GRID = """

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._linalg import einsum, solve_unpivoted
-from .dynamics import Circuit, Outputs
+from .._linalg import einsum, solve_unpivoted
+from ..dynamics import Circuit, Outputs
 
 Square = Float[Array, "batch outputs outputs"]
 

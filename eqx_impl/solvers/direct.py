@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._linalg import apply, largest, take
-from ._secant import MatrixEstimate, ScalarEstimate, Square, newton_matrix
-from .dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive, output_error
-from .equilibrium import Equilibrium, Solver, open_loop_state, sweep
-from .feedback import jacobians
+from .._linalg import apply, largest, take
+from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive, output_error
+from ..equilibrium import Equilibrium, Solver, open_loop_state, sweep
+from ..feedback import jacobians
+from .secant import MatrixEstimate, ScalarEstimate, Square, newton_matrix
 
 _MOST_OUTPUTS_FOR_A_MATRIX = 16
 _SECANT_STEPS = 16

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.ticker import MaxNLocator
 
-from .._plotting import legend, panels, save
-from .model import Metrics
+from .._support.plotting import legend, panels, save
+from ..training.model import Metrics
 
 
 def plot_curves(history: Sequence[Metrics], path: Path) -> None:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from eqx_impl.sweeps.grid import table1_cells
 from eqx_impl.training import load_model
-from eqx_impl.training.grid import table1_cells
 from tests.support import metrics_of, run_cli
 
 STORED = Path(__file__).parents[2] / "stored" / "format-1"

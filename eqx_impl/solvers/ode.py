@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Bool, Float
 
-from ._linalg import largest
-from .dynamics import (
+from .._linalg import largest
+from ..dynamics import (
     Circuit,
     Controller,
     Inputs,
@@ -21,7 +21,7 @@ from .dynamics import (
     resting_state,
     vector_field,
 )
-from .equilibrium import Equilibrium, Solver
+from ..equilibrium import Equilibrium, Solver
 
 _NUDGE = 1000  # In units of the tolerance.
 # Rounding allowances, in units of eps × a sample's largest value. Runge-Kutta's stages keep the

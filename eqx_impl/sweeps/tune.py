@@ -16,21 +16,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._files import check_format, read_document, write_json, write_text
 from .._linalg import largest, take
-from .._tables import markdown_table
+from .._support.errors import Diverged, InputError, RunError, require_extra
+from .._support.files import check_format, read_document, write_json, write_text
+from .._support.runtime import computing_on
+from .._support.tables import markdown_table
 from ..data.sources import read_source
 from ..dynamics import Circuit, Inputs, Network
-from ..errors import Diverged, InputError, RunError, require_extra
 from ..learning import Step
-from ..ode import OdeSolver
+from ..runs import config_file, run_folder
+from ..runs.snapshot import settle_stored_run
+from ..solvers.ode import OdeSolver
 from ..stability import growth_rate
-from . import config_file, run_folder
-from .loop import train
-from .model import Metrics
-from .runtime import computing_on
-from .settings import Settings
-from .snapshot import settle_stored_run
+from ..training.loop import train
+from ..training.model import Metrics
+from ..training.settings import Settings
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,3 @@
+from .sources import from_arrays
+
+__all__ = ["from_arrays"]

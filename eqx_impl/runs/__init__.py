@@ -1,0 +1,1 @@
+"""Run folders: what training stores, and what can be done with it later."""

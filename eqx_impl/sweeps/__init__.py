@@ -1,0 +1,1 @@
+"""Many runs: grids on a Dask cluster, and the search for gains."""
