@@ -1,18 +1,22 @@
 """The `disinhibit` command: parse, call the library, print.
 
-JAX takes seconds to import, so the library is imported inside the commands. That is also why the
-defaults are spelled out here; a test holds them equal to the library's.
+JAX takes seconds to import, so the library is imported inside the commands. The flags that are
+settings of a run are declared in `eqx_impl.training.settings`.
 """
 
+import inspect as signatures
 import io
 import json
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
+
+from eqx_impl.training.settings import Settings
 
 __version__ = "0.1.0"
 
@@ -34,25 +38,39 @@ Run = Annotated[Path, typer.Argument(help="A run folder.", metavar="RUN")]
 Config = Annotated[
     Path | None, flag("Settings in a TOML file, or a run's config.json. Flags win.", "FILE")
 ]
-Dataset = Annotated[
-    str,
-    flag(
-        "digits, mnist, fashion-mnist, a Hugging Face id, or a path: CSV, TSV, Parquet, .npz, or a "
-        "folder of IDX files, of images by class or of a saved data set.",
-        "NAME|PATH",
-    ),
-]
 MovedData = Annotated[str | None, flag("Where the run's data is now, if it has moved.", "PATH")]
-Hidden = Annotated[str, flag("E/I pairs in each hidden layer, such as 256,256,256.", "N,N,…")]
-Epochs = Annotated[int, flag("Passes through the training set.")]
+
+
+def with_settings(*names: str, **defaults: Any) -> Callable[[Any], Any]:
+    """Give a command a flag for each of these settings. Its `**settings` receives them."""
+
+    def parameter(name: str) -> signatures.Parameter:
+        field, declared = Settings.model_fields[name], Settings.flag(name)
+        kind: Any = field.annotation
+        default = defaults.get(name, field.default)
+        if get_origin(kind) is tuple:
+            kind, default = str, ",".join(map(str, default))
+        elif get_args(kind)[1:] == (type(None),):
+            kind = getattr(get_args(kind)[0], "__origin__", get_args(kind)[0]) | None
+        option = flag(declared.help, declared.metavar, show_default=default not in ("", None))
+        return signatures.Parameter(
+            name,
+            signatures.Parameter.KEYWORD_ONLY,
+            default=default,
+            annotation=Annotated[kind, option],
+        )
+
+    def decorate(command: Any) -> Any:
+        *own, _ = signatures.signature(command).parameters.values()
+        command.__signature__ = signatures.Signature([*own, *map(parameter, dict.fromkeys(names))])
+        return command
+
+    return decorate
+
+
 Seed = Annotated[int, flag("Seed of all random choices.", min=0, max=2**32 - 1)]
-Device = Annotated[Literal["auto", "cpu", "gpu"], flag("Where to compute.")]
-Solver = Annotated[Literal["direct", "ode"], flag("Solve for the equilibrium, or integrate to it.")]
-Header = Annotated[Literal["auto", "yes", "no"], flag("Whether a CSV file has a header row.")]
-Encoding = Annotated[
-    str | None, flag("A CSV file's code page, such as cp1250. [default: detected]", "NAME")
-]
-Decimal = Annotated[Literal["auto", "point", "comma"], flag("A CSV file's decimal mark.")]
+FIRST = ("dataset", "hidden", "rule", "epochs", "seed")
+READING = ("header", "encoding", "decimal")
 
 
 def show_version(wanted: bool) -> None:
@@ -75,120 +93,15 @@ def main(
 
 
 @app.command()
+@with_settings(*FIRST, *Settings.model_fields)
 def train(
     context: typer.Context,
-    dataset: Dataset = "digits",
-    hidden: Hidden = "256",
-    rule: Annotated[Literal["exact", "linear", "backprop"], flag("Learning rule.")] = "exact",
-    epochs: Epochs = 50,
-    seed: Seed = 0,
     out: Annotated[
         Path | None, flag("The run folder. [default: a new one in runs/]", "DIR")
     ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     config: Config = None,
-    # Data
-    test_data: Annotated[
-        str | None, flag("A separate test set. [default: the data's own, or a split]", "PATH")
-    ] = None,
-    target: Annotated[
-        str,
-        flag(
-            "Target columns, by name or number. [default: by the usual names]",
-            "A,B,…",
-            show_default=False,
-        ),
-    ] = "",
-    features: Annotated[
-        str,
-        flag(
-            "Input columns, or the image column. [default: all others]", "A,B,…", show_default=False
-        ),
-    ] = "",
-    ignore: Annotated[
-        str, flag("Columns to leave out. [default: none]", "A,B,…", show_default=False)
-    ] = "",
-    task: Annotated[
-        Literal["auto", "classification", "regression"], flag("What the targets are.")
-    ] = "auto",
-    scaling: Annotated[
-        Literal["auto", "pixels", "standard", "none"],
-        flag("Inputs to [0, 1], standardised, or as they are."),
-    ] = "auto",
-    header: Header = "auto",
-    encoding: Encoding = None,
-    decimal: Decimal = "auto",
-    test_fraction: Annotated[
-        float, flag("Share held out for testing, if there is no test set.")
-    ] = 0.2,
-    validation_fraction: Annotated[
-        float, flag("Share of the training set held out for validation.")
-    ] = 0.1,
-    # Cells
-    beta_exc: Annotated[
-        float, flag("Scale β of excitatory rates (rate per unit of potential).")
-    ] = 1.0,
-    gamma_exc: Annotated[
-        float, flag("Threshold γ of excitatory cells (units of potential).")
-    ] = 0.0,
-    beta_inh: Annotated[
-        float, flag("Scale β of inhibitory rates (rate per unit of potential).")
-    ] = 1.0,
-    gamma_inh: Annotated[float, flag("Threshold γ of interneurons (units of potential).")] = 0.0,
-    tau_exc: Annotated[float, flag("Excitatory time constant (seconds).")] = 0.02,
-    tau_inh: Annotated[float, flag("Inhibitory time constant (seconds).")] = 0.005,
-    init: Annotated[
-        Literal["xavier", "lecun", "kaiming"], flag("Variance of the initial weights.")
-    ] = "xavier",
-    # Controller
-    tau_control: Annotated[float, flag("The controller's time constant (seconds).")] = 0.1,
-    k_p: Annotated[float, flag("Proportional gain (no unit).")] = 0.2,
-    k_i: Annotated[float, flag("Integral gain (no unit).")] = 0.4,
-    loss: Annotated[
-        Literal["auto", "cross-entropy", "mse"], flag("auto: cross-entropy for classes, else mse.")
-    ] = "auto",
-    soft_target: Annotated[float, flag("Target for the right class (probability).")] = 0.99,
-    # Feedback
-    feedback: Annotated[
-        Literal["per-sample", "average", "learned", "random"],
-        flag("Where the feedback weights Q come from."),
-    ] = "per-sample",
-    jacobian: Annotated[
-        Literal["feedforward", "equilibrium"],
-        flag("Whether J allows for each pair's own inhibition."),
-    ] = "feedforward",
-    alpha: Annotated[float, flag("Norm α of each layer's Q (no unit).")] = 1.0,
-    feedback_noise: Annotated[
-        float, flag("Noise for learned feedback (units of potential).")
-    ] = 0.1,
-    feedback_decay: Annotated[float, flag("Decay of learned feedback (share per batch).")] = 0.005,
-    lesion: Annotated[float, flag("Share of interneurons that get no feedback.")] = 0.0,
-    # Linear rule
-    tangent: Annotated[
-        Literal["batch", "running", "fixed", "sample"],
-        flag("The rate r̃ at which the linear rule is exact."),
-    ] = "batch",
-    tangent_rate: Annotated[
-        float, flag("The fixed r̃, and the start of a running one (a rate).")
-    ] = 0.5,
-    tangent_decay: Annotated[float, flag("Decay of a running r̃ (share per batch).")] = 0.1,
-    # Settling
-    solver: Solver = "direct",
-    tolerance: Annotated[
-        float | None,
-        flag(
-            "Largest residual at rest (units of potential). "
-            "[default: 1e-6; in float64 1e-12, or 1e-8 for ode]"
-        ),
-    ] = None,
-    max_time: Annotated[float, flag("How long the ode solver may integrate (seconds).")] = 2.0,
-    stability_samples: Annotated[int, flag("Samples checked for stability in each epoch.")] = 4,
-    # Optimisation
-    batch_size: Annotated[int, flag("Samples in a step.")] = 100,
-    optimiser: Annotated[Literal["adam", "sgd"], flag("What applies the rule's updates.")] = "adam",
-    learning_rate: Annotated[float, flag("The optimiser's step size (no unit).")] = 0.001,
-    dtype: Annotated[Literal["float32", "float64"], flag("Precision.")] = "float32",
-    device: Device = "auto",
+    **_: Any,
 ) -> None:
     """Train a network and save the run. Defaults are the paper's."""
     with session(if_interrupted="Continue with --resume and the same --out.") as advance:
@@ -215,7 +128,7 @@ def train(
 def solve(
     case: Annotated[Path, typer.Argument(help="A case file.", metavar="CASE.json")],
     impl: Annotated[Literal["reference", "equinox"], flag("The implementation.")] = "equinox",
-    solver: Solver = "direct",
+    solver: Annotated[Literal["direct", "ode"], flag("Solve for rest, or integrate.")] = "direct",
     stability: Annotated[
         bool, typer.Option("--stability", help="Add each sample's spectral abscissa (1/s).")
     ] = False,
@@ -244,21 +157,22 @@ def verify(
     with session():
         from eqx_impl._support.errors import InputError
         from eqx_impl.verification.cases import load_case, random_case
-        from eqx_impl.verification.compare import compare
+        from eqx_impl.verification.compare import compare_all
 
         if cases and given(context, "cases", "tolerance"):
             raise InputError("--networks and --seed are for random networks, not for case files.")
         chosen = [load_case(path) for path in cases or ()]
-        agreed = []
-        for case in chosen or (random_case(seed, index) for index in range(networks)):
-            comparison = compare(case)
-            agreed.append(comparison.agrees(tolerance))
+        verdicts: Counter[str] = Counter()
+        for comparison in compare_all(chosen or [random_case(seed, i) for i in range(networks)]):
+            verdicts[comparison.verdict(tolerance)] += 1
             print(comparison.report(tolerance), flush=True)
-    print(f"{sum(agreed)} of {len(agreed)} agree to {tolerance:g}.")
-    raise typer.Exit(0 if all(agreed) else 1)
+    others = "".join(f"; {word}: {n}" for word, n in verdicts.items() if word != "agree")
+    print(f"{verdicts['agree']} of {verdicts.total()} agree to {tolerance:g}{others}.")
+    raise typer.Exit(1 if verdicts["DISAGREE"] else 0)
 
 
 @app.command()
+@with_settings(*READING, "device")
 def evaluate(
     context: typer.Context,
     run: Run,
@@ -267,10 +181,7 @@ def evaluate(
     ] = None,
     dataset: MovedData = None,
     out: Annotated[Path | None, flag("The picture. [default: RUN/confusion.png]", "FILE")] = None,
-    header: Header = "auto",
-    encoding: Encoding = None,
-    decimal: Decimal = "auto",
-    device: Device = "auto",
+    **_: Any,
 ) -> None:
     """Print a run's accuracy or MSE, and draw its confusion matrix or its fit."""
     with session():
@@ -283,15 +194,13 @@ def evaluate(
 
 
 @app.command()
+@with_settings(*READING, "device")
 def predict(
     context: typer.Context,
     run: Run,
     file: Annotated[str, typer.Argument(help="Samples, with or without labels.", metavar="FILE")],
     out: Annotated[Path | None, flag("A new CSV file. [default: standard output]", "FILE")] = None,
-    header: Header = "auto",
-    encoding: Encoding = None,
-    decimal: Decimal = "auto",
-    device: Device = "auto",
+    **_: Any,
 ) -> None:
     """Write a run's predictions as CSV, a row for each sample."""
     with session():
@@ -302,7 +211,9 @@ def predict(
 
 
 @app.command()
+@with_settings("device")
 def inspect(
+    context: typer.Context,
     run: Run,
     samples: Annotated[
         int, flag("Validation samples that the updates are averaged over.", min=1)
@@ -312,13 +223,17 @@ def inspect(
     out: Annotated[
         Path | None, flag("The folder for the plot and numbers. [default: RUN]", "DIR")
     ] = None,
-    device: Device = "auto",
+    **_: Any,
 ) -> None:
     """Measure how well a run's rule follows the gradient, and whether its circuit is stable."""
     with session():
         from eqx_impl.experiments.inspection import inspect_run
 
-        print(inspect_run(run, out or run, samples, stability_samples, dataset, device))
+        print(
+            inspect_run(
+                run, out or run, samples, stability_samples, dataset, context.params["device"]
+            )
+        )
 
 
 @app.command()
@@ -403,19 +318,15 @@ def sweep(
 
 
 @app.command()
+@with_settings(*FIRST, "device", epochs=20)
 def tune(
     context: typer.Context,
-    dataset: Dataset = "digits",
-    hidden: Hidden = "256",
-    rule: Annotated[Literal["exact", "linear"], flag("Learning rule.")] = "exact",
-    epochs: Epochs = 20,
-    seed: Seed = 0,
     config: Config = None,
     trials: Annotated[int, flag("Trials in all, finished ones included.", min=1)] = 25,
     min_gain: Annotated[float, flag("Smallest k_p + k_i to try (no unit).")] = 0.05,
     max_gain: Annotated[float, flag("Largest k_p + k_i to try (no unit).")] = 20.0,
     out: Annotated[Path, flag("The folder for the search.", "DIR")] = Path("runs/tune"),
-    device: Device = "auto",
+    **_: Any,
 ) -> None:
     """Search the controller's gains on validation loss. Repeat the command to continue."""
     with session(if_interrupted="Repeat the command to continue.", notes=False) as advance:
@@ -423,7 +334,7 @@ def tune(
         from eqx_impl.sweeps.tune import tune
 
         flags = given(context, "config", "trials", "min_gain", "max_gain")
-        settings, folder, _ = resolve_request(flags, config, epochs=epochs)
+        settings, folder = resolve_request(flags, config, epochs=context.params["epochs"])[:2]
         report = tune(
             settings,
             folder or out,
@@ -458,9 +369,9 @@ def scores(metrics: dict[str, Any]) -> str:
 @contextmanager
 def session(notes: bool = True, if_interrupted: str = "") -> Iterator[Callable[..., None]]:
     """Show notes and progress on stderr, and turn the library's errors into exit statuses."""
+    from eqx_impl._support.compiling import use_compilation_cache
     from eqx_impl._support.console import exit_on_interrupt, reporting
     from eqx_impl._support.errors import InputError, RunError
-    from eqx_impl._support.runtime import use_compilation_cache
 
     use_compilation_cache()
     try:

@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import optax
 import typer
 
-from eqx_impl import feedback_weights, jacobians, open_loop_state
-from eqx_impl.feedback import average_jacobians, trace_feedback
+from eqx_impl import feedback_weights, jacobians, open_loop_state, shared_feedback
 from eqx_impl.runs.evaluation import original_data
 from eqx_impl.training import Settings, load_model
+from eqx_impl.training.building import Parts, make_trainer
 from eqx_impl.training.epoch import run_epoch
-from eqx_impl.training.loop import start_training
 
 
 def cosines(run: Path) -> list[float]:
     """Each layer's cosine between the Q of one epoch's probing and that of the mean Jacobian."""
     model, data = load_model(run), original_data(run)
     settings = model.settings.replace(feedback="learned", feedback_decay=Settings().feedback_decay)
-    trainer, _ = start_training(settings, model.encoding, optimiser=optax.set_to_zero())
+    trainer = make_trainer(settings, model.encoding, Parts(optimiser=optax.set_to_zero()))
     state = trainer.initial_state(model.network, jax.random.key(settings.seed), lesion=0)
     state, *_ = run_epoch(trainer, state, *data.train)
-    learned = trace_feedback(state.memory.feedback_traces, alpha=1)
+    learned = [q.with_norm(1) for q in shared_feedback(state.memory.feedback_traces)]
 
     rest = open_loop_state(model.circuit, model.network, jnp.asarray(data.validation.inputs))
     ideal = feedback_weights(
-        average_jacobians(jacobians(model.circuit, model.network, rest, "equilibrium")), alpha=1
+        tuple(j.mean() for j in jacobians(model.circuit, model.network, rest, "equilibrium")),
+        alpha=1,
     )
     return [float(jnp.sum(a.dense() * b.dense())) for a, b in zip(learned, ideal, strict=True)]
 

@@ -17,8 +17,8 @@ import numpy as np
 from eqx_impl._support.tables import markdown_table
 from eqx_impl.data.encoding import Encoding, Scaling
 from eqx_impl.training import Settings
+from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import run_epoch
-from eqx_impl.training.loop import start_training
 
 INPUTS, ROUNDS = 784, 5
 
@@ -67,10 +67,10 @@ def build(size: Size) -> tuple[Any, float]:
     )
     trainer, state = start_training(Settings(hidden=(size.width,) * size.depth), encoding)
     arguments = jax.device_put((state, inputs, labels))
-    program = run_epoch.lower(trainer, *arguments).compile()
+    program = run_epoch.wait(trainer, *arguments)
     memory: Any = program.memory_analysis()
     used = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return partial(program, *arguments), used / 1e6
+    return partial(run_epoch, trainer, *arguments), used / 1e6
 
 
 def seconds(epoch: Any) -> float:

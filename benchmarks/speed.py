@@ -18,7 +18,7 @@ import jax
 import optax
 import typer
 
-from eqx_impl._support.runtime import COMPILER_OPTIONS
+from eqx_impl._support.compiling import Compiled
 from eqx_impl._support.tables import markdown_table
 from eqx_impl.data.dataset import Dataset, prepare
 from eqx_impl.data.sources import read_source
@@ -26,8 +26,8 @@ from eqx_impl.runs.checkpoint import read_checkpoint
 from eqx_impl.runs.run_folder import CHECKPOINT, RESULT
 from eqx_impl.sweeps.grid import Cell, table1_cells
 from eqx_impl.training import Settings, train
-from eqx_impl.training.epoch import run_epoch
-from eqx_impl.training.loop import start_training
+from eqx_impl.training.building import start_training
+from eqx_impl.training.epoch import train_epoch
 
 BATCH = 100
 STEPS = {"direct": 60, "ode": 2}
@@ -42,7 +42,6 @@ class Variant(NamedTuple):
     megabytes: float
 
 
-@partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def plain_epoch(state: Any, inputs: jax.Array, labels: jax.Array) -> Any:
     """The baseline, which uses nothing of this project but the same compiler options."""
 
@@ -63,13 +62,18 @@ def plain_epoch(state: Any, inputs: jax.Array, labels: jax.Array) -> Any:
     return jax.lax.scan(step, state, order.reshape(-1, BATCH))[0]
 
 
-def build(name: str, lower: Any, states: dict[str, Any], data: Dataset, steps: int) -> Variant:
+def build(
+    name: str, epoch: Any, states: dict[str, Any], data: Dataset, steps: int, *trainer: Any
+) -> Variant:
     batches = jax.device_put([array[: steps * BATCH] for array in data.train])
     states = jax.device_put(states)
     started = time.perf_counter()
-    program = lower(states["fresh"], *batches).compile()
-    seconds, memory = time.perf_counter() - started, program.memory_analysis()
-    runs: dict[str, Any] = {key: partial(program, state, *batches) for key, state in states.items()}
+    program = Compiled(epoch)
+    memory = program.wait(*trainer, states["fresh"], *batches).memory_analysis()
+    seconds = time.perf_counter() - started
+    runs: dict[str, Any] = {
+        key: partial(program, *trainer, state, *batches) for key, state in states.items()
+    }
     return Variant(name, steps, runs, seconds, memory.temp_size_in_bytes / 1e6)
 
 
@@ -84,17 +88,13 @@ def variants(cells: list[Cell], sweep: Path, data: Dataset) -> list[Variant]:
         states = {"fresh": fresh, "trained": read_checkpoint(folder / CHECKPOINT, fresh)[0]}
         if settings.rule == "backprop":
             plain = {key: plain_state(state.network) for key, state in states.items()}
-            built.append(
-                build("plain JAX backprop", plain_epoch.lower, plain, data, STEPS["direct"])
-            )
+            built.append(build("plain JAX backprop", plain_epoch, plain, data, STEPS["direct"]))
         is_default = (settings.rule, settings.feedback) == ("exact", "per-sample")
         for solver in ("direct", "ode") if is_default else ("direct",):
             trainer = start_training(settings.replace(solver=solver), data.encoding)[0]
             name = f"{solver}, {settings.rule}, {settings.feedback}"
             name = "our backprop" if settings.rule == "backprop" else name
-            built.append(
-                build(name, partial(run_epoch.lower, trainer), states, data, STEPS[solver])
-            )
+            built.append(build(name, train_epoch, states, data, STEPS[solver], trainer))
     return built
 
 

@@ -12,8 +12,8 @@ import typer
 from eqx_impl.data.dataset import prepare
 from eqx_impl.data.sources import read_source
 from eqx_impl.training import Settings
+from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import probe_stability, run_epoch
-from eqx_impl.training.loop import start_training
 
 
 def main(dataset: str = "digits", layers: int = 1, epochs: int = 5) -> None:

@@ -21,8 +21,8 @@ from eqx_impl._support.tables import markdown_table
 from eqx_impl.runs.checkpoint import read_checkpoint
 from eqx_impl.runs.evaluation import original_data
 from eqx_impl.runs.run_folder import CHECKPOINT, read_config
+from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import run_epoch
-from eqx_impl.training.loop import start_training
 
 
 def main(run: Path, solver: str = "direct", lines: int = 12) -> None:
@@ -30,11 +30,11 @@ def main(run: Path, solver: str = "direct", lines: int = 12) -> None:
     trainer, fresh = start_training(config.settings.replace(solver=solver), config.encoding)
     batches = [array[: steps * trainer.batch_size] for array in original_data(run).train]
     arguments = jax.device_put((read_checkpoint(run / CHECKPOINT, fresh)[0], *batches))
-    program = run_epoch.lower(trainer, *arguments).compile()
-    jax.block_until_ready(program(*arguments))
+    program = run_epoch.wait(trainer, *arguments)
+    jax.block_until_ready(run_epoch(trainer, *arguments))
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, create_perfetto_trace=True):
-            jax.block_until_ready(program(*arguments))
+            jax.block_until_ready(run_epoch(trainer, *arguments))
         trace = gzip.decompress(next(Path(folder).rglob("perfetto_trace.json.gz")).read_bytes())
 
     durations = defaultdict(list)

@@ -1,6 +1,7 @@
 from ._linalg import FactoredMatrix
 from ._support.errors import InputError, RunError
 from .activation import Activation
+from .connection import Dense, hebbian
 from .dynamics import (
     Circuit,
     Controller,
@@ -10,20 +11,23 @@ from .dynamics import (
     soft_targets,
     vector_field,
 )
-from .equilibrium import Equilibrium, Solver, open_loop_state
-from .feedback import feedback_weights, jacobians
-from .learning import Learning, Memory, Step, initial_memory, learning_step
+from .equilibrium import Equilibrium, Solver, Trial, open_loop_state
+from .extensions.named import Learning, initial_memory, learning_step
+from .extensions.stability import linearised_dynamics, spectral_abscissa
+from .feedback import feedback_weights, jacobians, shared_feedback
+from .learning import Memory, Step
 from .online import OnlineLearning, learn_online, simulate_online
-from .plasticity import Activity, exact_error, exact_rule, hebbian, linear_error, linear_rule
+from .pair import Pair
+from .plasticity import Activity, exact_error, exact_rule, linear_error, linear_rule
 from .solvers.direct import DirectSolver
 from .solvers.ode import OdeSolver
-from .stability import linearised_dynamics, spectral_abscissa
 
 __all__ = [
     "Activation",
     "Activity",
     "Circuit",
     "Controller",
+    "Dense",
     "DirectSolver",
     "Equilibrium",
     "FactoredMatrix",
@@ -33,10 +37,12 @@ __all__ = [
     "Network",
     "OdeSolver",
     "OnlineLearning",
+    "Pair",
     "RunError",
     "Solver",
     "State",
     "Step",
+    "Trial",
     "exact_error",
     "exact_rule",
     "feedback_weights",
@@ -50,6 +56,7 @@ __all__ = [
     "linearised_dynamics",
     "open_loop_state",
     "random_network",
+    "shared_feedback",
     "simulate_online",
     "soft_targets",
     "spectral_abscissa",

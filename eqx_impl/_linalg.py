@@ -5,7 +5,7 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 # GPUs default to three decimal digits in float32, which no equilibrium tolerance survives.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -18,7 +18,7 @@ def apply(matrix: Float[Array, "rows columns"], x: Float[Array, "*batch columns"
     return einsum("...c,rc->...r", x, matrix)
 
 
-def take(tree: PyTree, samples: Samples | int) -> PyTree:
+def take(tree: PyTree, samples: Samples | int | tuple[Samples | int, ...]) -> PyTree:
     """Some samples of every array in a tree."""
     return jax.tree.map(lambda x: x[samples], tree)
 
@@ -29,8 +29,11 @@ def largest(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
 
 
 def peak(x: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
-    """The largest magnitude in each vector, or 1 if that is 0: a safe number to divide by."""
-    magnitude = jnp.max(jnp.abs(x), axis=-1, keepdims=True)
+    """The largest magnitude in each vector, or 1 if that is 0: a safe number to divide by.
+
+    It is for scaling down and back up again, so it has no derivative.
+    """
+    magnitude = jnp.max(jnp.abs(jax.lax.stop_gradient(x)), axis=-1, keepdims=True)
     return jnp.where(magnitude > 0, magnitude, 1)
 
 
@@ -57,14 +60,15 @@ class FactoredMatrix(eqx.Module):
         rows = self.rows if self._shared else self.rows[samples]
         return FactoredMatrix(rows, self.scale if len(self.scale) == 1 else self.scale[samples])
 
-    def mean(self) -> "FactoredMatrix":
-        """The average over the batch."""
+    def mean(self, counts: Bool[Array, " batch"] | None = None) -> "FactoredMatrix":
+        """The average over the batch, or over the samples that `counts` marks."""
+        counts = jnp.ones(len(self.scale), bool) if counts is None else counts
         if self._shared:
-            return FactoredMatrix(self.rows, self.scale.mean(axis=0, keepdims=True))
+            mean = self.scale.mean(axis=0, keepdims=True, where=counts[:, None])
+            return FactoredMatrix(self.rows, mean)
         # As a sum, XLA would fuse this with the product behind `rows`, and compute that twice.
-        rows = einsum(
-            "b,bou->ou", jnp.full_like(self.scale[:, 0], 1 / len(self.scale)), self.dense()
-        )
+        shares = counts / counts.sum(dtype=self.scale.dtype)
+        rows = einsum("b,bou->ou", shares, jnp.where(counts[:, None, None], self.dense(), 0))
         size = peak(rows.ravel())
         return FactoredMatrix(rows / size, jnp.full_like(rows[:1], size))
 
@@ -72,7 +76,9 @@ class FactoredMatrix(eqx.Module):
         """Each matrix rescaled to a Frobenius norm of |norm|, signed. Zero stays zero."""
         scale = self.scale / peak(self.scale)  # The squares of a quiet layer would underflow.
         squares = jnp.sum(jnp.sum(self.rows**2, axis=-2) * scale**2, axis=-1, keepdims=True)
-        return FactoredMatrix(self.rows, scale * (norm / jnp.sqrt(peak(squares))))
+        return FactoredMatrix(
+            self.rows, scale * (norm / jnp.sqrt(jnp.where(squares > 0, squares, 1)))
+        )
 
     def times_transpose(self, other: "FactoredMatrix") -> Float[Array, "batch outputs outputs"]:
         """Each sample's matrix times the transpose of the other's."""
@@ -84,22 +90,3 @@ class FactoredMatrix(eqx.Module):
     @property
     def _shared(self) -> bool:
         return self.rows.ndim == 2
-
-
-def solve_unpivoted(
-    matrices: Float[Array, "batch n n"], vectors: Float[Array, "batch n"]
-) -> Float[Array, "batch n"]:
-    """Solve many small systems at once, for a caller that checks the result.
-
-    Gauss-Jordan elimination with the batch innermost vectorises, where LAPACK takes the systems
-    one by one. It does not pivot, so a system with a vanishing leading minor comes out wrong.
-    """
-    size = vectors.shape[-1]
-
-    def eliminate(k: Array, system: Array) -> Array:
-        pivot_row = system[k] / system[k, k]
-        is_pivot = jnp.arange(size)[:, None, None] == k
-        return jnp.where(is_pivot, pivot_row, system - system[:, k, None] * pivot_row)
-
-    system = jnp.concatenate([matrices, vectors[..., None]], axis=-1).transpose(1, 2, 0)
-    return jax.lax.fori_loop(0, size, eliminate, system)[:, -1].T

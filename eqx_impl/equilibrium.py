@@ -4,19 +4,22 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ._linalg import apply
 from .dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive
-from .pair import pair_equilibrium
 
 
 class Equilibrium(eqx.Module):
-    """Where a solver ended. Only the samples marked `settled` are at a fixed point."""
+    """Where a solver ended. Only the samples marked `settled` are at a fixed point.
+
+    An integrating solver also marks those that used up its steps before they used up its time.
+    """
 
     state: State
     control: Outputs
     settled: Bool[Array, " batch"]
+    out_of_steps: Bool[Array, " batch"] | None = None
 
 
 class Solver(eqx.Module):
@@ -38,7 +41,26 @@ class Solver(eqx.Module):
         """Settle under control, from the open-loop state `start`."""
 
 
-def sweep(
+class Trial(eqx.Module):
+    """A batch at rest before control: what a feedback or a tangent may know.
+
+    `counts` marks the samples that belong in an average. The others are broken, or are padding.
+    """
+
+    circuit: Circuit
+    network: Network
+    inputs: Inputs
+    rest: State
+    solver: Solver
+    counts: Bool[Array, " batch"]
+    key: PRNGKeyArray | None
+
+    def mean(self, x: Float[Array, "batch n"]) -> Float[Array, " n"]:
+        """The average over the samples that count."""
+        return x.mean(axis=0, where=self.counts[:, None])
+
+
+def forward_pass(
     circuit: Circuit,
     network: Network,
     first_drive: Float[Array, "batch units"],
@@ -48,15 +70,16 @@ def sweep(
     """The resting state under a constant control signal, layer by layer. Its integral is zero."""
     u_exc, u_inh, layer_drive = [], [], first_drive
     for layer, current in enumerate(currents, 1):
-        u_exc.append(pair_equilibrium(circuit, layer_drive, current))
+        u_exc.append(circuit.microcircuit.rest(circuit, layer_drive, current))
         rate = circuit.excitatory.rate(u_exc[-1])
-        u_inh.append(rate - current)
+        u_inh.append(circuit.microcircuit.excitation(rate) - current)
         if layer < len(currents):
-            layer_drive = drive(network, layer, rate)
+            layer_drive = drive(circuit, network, layer, rate)
     output = apply(network.readout, rate) + control
     return State(tuple(u_exc), tuple(u_inh), output, jnp.zeros_like(output))
 
 
 def open_loop_state(circuit: Circuit, network: Network, inputs: Inputs) -> State:
     """The resting state without control. Its `output` is the network's prediction."""
-    return sweep(circuit, network, drive(network, 0, inputs), (0.0,) * len(network.weights), 0.0)
+    first_drive = drive(circuit, network, 0, inputs)
+    return forward_pass(circuit, network, first_drive, (0.0,) * len(network.weights), 0.0)

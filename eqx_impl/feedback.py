@@ -1,42 +1,47 @@
-"""Feedback weights Q: from the Jacobian, or learned from noise."""
+"""Feedback weights Q from the Jacobian J, for each sample or for the batch."""
 
 from collections.abc import Sequence
-from typing import Literal
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._linalg import FactoredMatrix, einsum, peak
-from .dynamics import Circuit, Layers, Network, Outputs, State
+from ._linalg import FactoredMatrix, peak
+from ._support.names import JacobianKind
+from .dynamics import Circuit, Network, State
+from .equilibrium import Trial
 
-JacobianKind = Literal["feedforward", "equilibrium"]
 Matrices = tuple[FactoredMatrix, ...]
-Traces = tuple[Float[Array, "_units outputs"], ...]
 
 
 def jacobians(
     circuit: Circuit, network: Network, state: State, kind: JacobianKind = "feedforward"
 ) -> Matrices:
     """Each hidden layer's J = ∂y/∂uᴵ at `state`."""
-    result: list[FactoredMatrix] = []
-    rows, magnitude = network.readout, jnp.ones_like(state.output[:, :1])
+    return backward_pass(circuit, network, state, network.readout, kind)[1]
+
+
+def backward_pass(
+    circuit: Circuit, network: Network, state: State, rows: Array, kind: JacobianKind
+) -> tuple[Matrices, Matrices]:
+    """The effects G of each layer's drive and J of its interneurons on `rows` · rᴱ_last.
+
+    With the readout as `rows` that is y. With one row vᵀW_out for each sample, it gives Jᵀv without
+    forming J.
+    """
+    effect, gains = FactoredMatrix(rows, jnp.ones_like(state.output[:, :1])), []
     for layer in reversed(range(len(network.weights))):
-        gain = circuit.excitatory.slope(state.u_exc[layer])
-        slope_inh = circuit.inhibitory.slope(state.u_inh[layer])
-        if kind == "equilibrium":
-            gain = gain / (1 + gain * slope_inh)
-        result.insert(0, FactoredMatrix(rows, -magnitude * gain * slope_inh))
+        u_exc, u_inh = state.u_exc[layer], state.u_inh[layer]
+        gains.append(circuit.microcircuit.gain(circuit, u_exc, u_inh, effect, kind))
         if layer > 0:
             # The size of the gains travels in the scale, so that the rows stay safe to square.
-            magnitude = magnitude * peak(gain)
-            scaled = FactoredMatrix(rows, gain / peak(gain)).dense()
-            rows = einsum("bou,uv->bov", scaled, network.weights[layer])
-    return tuple(result)
-
-
-def average_jacobians(jacobians: Matrices) -> Matrices:
-    """Each layer's mean J over the batch."""
-    return tuple(jacobian.mean() for jacobian in jacobians)
+            of_drive = gains[-1][0]
+            size = peak(of_drive.scale)
+            scaled = FactoredMatrix(of_drive.rows, of_drive.scale / size).dense()
+            rows = circuit.connection(layer).transpose(network.weights[layer], scaled)
+            effect = FactoredMatrix(rows, size)
+    of_drives, of_interneurons = zip(*reversed(gains), strict=True)
+    return of_drives, of_interneurons
 
 
 def feedback_weights(jacobians: Matrices, alpha: float) -> Matrices:
@@ -49,21 +54,26 @@ def shared_feedback(matrices: Sequence[Float[Array, "_units outputs"]]) -> Matri
     return tuple(FactoredMatrix(q.T, jnp.ones_like(q.T[:1])) for q in matrices)
 
 
-def trace_feedback(traces: Traces, alpha: float) -> Matrices:
-    """Feedback weights along stored traces, scaled to norm α."""
-    return tuple(q.with_norm(alpha) for q in shared_feedback(traces))
+class PerSampleFeedback(eqx.Module):
+    """A `Feedback` that gives each sample the Q of its own Jacobian. It has no slow state."""
+
+    alpha: float = 1.0
+    jacobian: JacobianKind = eqx.field(default="feedforward", static=True)
+
+    def init(self, key: PRNGKeyArray, like: State) -> tuple[()]:
+        return ()
+
+    def weights(self, state: object, trial: Trial) -> Matrices:
+        each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)
+        return feedback_weights(each, self.alpha)
+
+    def update(self, state: object, trial: Trial, weights: object) -> tuple[object, bool]:
+        return state, True
 
 
-def learn_feedback(traces: Traces, noise: Layers, control: Outputs, decay: float) -> Traces:
-    """Move each trace towards the correlation ξcᵀ, per unit of noise power."""
-    return tuple(
-        (1 - decay) * trace + decay * einsum("bu,bo->uo", xi, control) / (len(xi) * jnp.mean(xi**2))
-        for trace, xi in zip(traces, noise, strict=True)
-    )
+class AverageFeedback(PerSampleFeedback):
+    """A `Feedback` that gives all samples the Q of the batch's mean Jacobian."""
 
-
-def lesioned(feedback: Matrices, silenced: Sequence[Bool[Array, " _units"]]) -> Matrices:
-    """Cut the feedback to the interneurons that are marked as silenced."""
-    return tuple(
-        FactoredMatrix(q.rows, q.scale * ~cut) for q, cut in zip(feedback, silenced, strict=True)
-    )
+    def weights(self, state: object, trial: Trial) -> Matrices:
+        each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)
+        return feedback_weights(tuple(j.mean(trial.counts) for j in each), self.alpha)

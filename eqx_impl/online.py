@@ -5,7 +5,9 @@ rates, and the identity in the paper. States hold one sample and have no batch a
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import diffrax
@@ -16,12 +18,23 @@ import numpy as np
 import optimistix
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ._linalg import apply, take
+from ._support.compiling import Compiled
 from ._support.errors import Diverged, InputError, check_choice
-from .dynamics import Circuit, Network, State, control_signal, drive, output_error, pair_velocity
+from ._support.names import JacobianKind
+from .dynamics import (
+    Circuit,
+    Network,
+    State,
+    control_signal,
+    drive,
+    output_error,
+    with_traced_numbers,
+)
 from .equilibrium import open_loop_state
-from .feedback import JacobianKind, feedback_weights, jacobians
+from .feedback import feedback_weights, jacobians
 from .learning import layer_activities
 from .plasticity import Rule, control_cost, exact_rule
 
@@ -93,10 +106,12 @@ def online_field(
 
     def layer_velocity(i: int) -> tuple[Array, ...]:
         layer, q = layers[i], state.feedback[i]
-        a = drive(network, i, layer.r_pre[0])
+        a = drive(circuit, network, i, layer.r_pre[0])
         return (
-            *pair_velocity(circuit, state.u_exc[i], state.u_inh[i], a, apply(q, control)),
-            (layer.r_inh[0] - rates[i]) * (running / learning.tau_tangent),
+            *circuit.microcircuit.velocity(
+                circuit, state.u_exc[i], state.u_inh[i], a, apply(q, control)
+            ),
+            (circuit.inhibitory.rate(state.u_inh[i]) - rates[i]) * (running / learning.tau_tangent),
             (ideal[i] - q) / learning.tau_feedback,
             *(change / learning.tau_weights for change in learning.rule(circuit, layer)),
         )
@@ -107,11 +122,18 @@ def online_field(
     return OnlineState(du_exc, du_inh, d_integral, d_rates, dq, d_network)
 
 
-@eqx.filter_jit
 def initial_online_state(
     circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array
 ) -> OnlineState:
     """At rest for the first input, with Q from the Jacobian there."""
+    constants = with_traced_numbers((circuit, learning), network.readout.dtype)
+    return _initial_state(*constants, network, inputs)
+
+
+@Compiled
+def _initial_state(
+    circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array
+) -> OnlineState:
     rest = open_loop_state(circuit, network, inputs[None])
     u_exc, u_inh, integral = take((rest.u_exc, rest.u_inh, rest.integral), 0)
     rates = tuple(map(circuit.inhibitory.rate, u_inh))
@@ -130,8 +152,20 @@ def simulate_online(
     control: bool = True,
     plastic: bool = True,
     method: diffrax.AbstractSolver = diffrax.Tsit5(),
+    jump_times: ArrayLike = (),
 ) -> tuple[OnlineState, Trace]:
-    """Run from the first of `times` to the last. Raises `RunError` if the integration fails."""
+    """Run from the first of `times` to the last. Raises `RunError` if the integration fails.
+
+    No step is longer than the fastest time constant, so no pulse of that length is missed. For
+    briefer ones, give the `jump_times` at which a signal changes abruptly.
+    """
+    if circuit.connections:
+        raise InputError("Online learning has no step after which to constrain: use dense layers.")
+    jumps = np.unique(np.asarray(jump_times, float))
+    if not np.isfinite(jumps).all():
+        raise InputError("jump_times must be finite numbers, in seconds.")
+    fastest = float(min(circuit.tau_exc, circuit.tau_inh, circuit.tau_control))
+    per_second = max(_MAX_STEPS_PER_SECOND, 2 ** math.ceil(math.log2(4 / fastest)))
     if not control:
         circuit = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
     if not plastic:
@@ -140,10 +174,18 @@ def simulate_online(
         )
     # With the constants as arrays, one compiled program serves all of these conditions.
     dtype = state.integral.dtype
-    circuit, learning = jax.tree.map(lambda x: np.asarray(x, dtype), (circuit, learning))
-    budget = _MAX_STEPS_PER_SECOND * max(1, round(float(times[-1] - times[0])))
+    circuit, learning = with_traced_numbers((circuit, learning), dtype)
+    budget = per_second * max(1, round(float(times[-1] - times[0]))) + 10 * len(jumps)
     end, trace, reached, finished = _integrate(
-        circuit, learning, state, inputs, targets, jnp.asarray(times, dtype), method, budget
+        circuit,
+        learning,
+        state,
+        inputs,
+        targets,
+        np.asarray(times, dtype),
+        jumps.astype(dtype),
+        method,
+        budget,
     )
     if not finished or not all(np.isfinite(x).all() for x in jax.tree.leaves((end, trace))):
         largest = max(float(jnp.abs(u).max()) for u in end.u_exc)
@@ -164,11 +206,12 @@ def learn_online(
     windows: int = 60,
     learning: OnlineLearning = OnlineLearning(),
     on_window: Callable[[], None] | None = None,
+    jump_times: ArrayLike = (),
 ) -> OnlineResult:
     """Learn to turn `inputs(t)` into `targets(t)`, two JAX functions of the time in seconds.
 
     Each window is run twice from the same state: with control and plasticity off, to measure the
-    open-loop error, and then with both on.
+    open-loop error, and then with both on. `jump_times` are as in `simulate_online`.
     """
     if not (0 < duration < np.inf and windows > 0):
         raise InputError("The duration and the number of windows must be positive.")
@@ -180,10 +223,11 @@ def learn_online(
     start = state = initial_online_state(circuit, learning, network, inputs(zero))
     length, means = duration / windows, []
     offsets = np.linspace(0, length, int(length * _SAMPLES_PER_SECOND) + 2)
+    simulate = partial(simulate_online, jump_times=jump_times)
     for window in range(windows):
         run = (circuit, learning, state, inputs, targets, window * length + offsets)
-        _, free = jax.device_get(simulate_online(*run, control=False, plastic=False))
-        state, controlled = simulate_online(*run)
+        _, free = jax.device_get(simulate(*run, control=False, plastic=False))
+        state, controlled = simulate(*run)
         mse = np.mean((free.output - free.target) ** 2, axis=0).sum()
         means.append(
             (mse, free.target.var(axis=0).sum(), np.asarray(controlled.control_cost).mean())
@@ -207,14 +251,15 @@ def _ideal_feedback(
     return tuple(q.dense()[0].T for q in feedback_weights(sensitivities, learning.alpha))
 
 
-@eqx.filter_jit
+@Compiled
 def _integrate(
     circuit: Circuit,
     learning: OnlineLearning,
     state: OnlineState,
     inputs: Signal,
     targets: Signal,
-    times: Float[Array, " time"],
+    times: Any,
+    jumps: Any,
     method: diffrax.AbstractSolver,
     max_steps: int,
 ) -> tuple[OnlineState, Trace, Array, Array]:
@@ -230,6 +275,12 @@ def _integrate(
             output, targets(t), control_cost(tuple(apply(q, control) for q in now.feedback))
         )
 
+    # The maximum norm keeps the many slow weights from diluting the neurons' error.
+    steps: diffrax.AbstractAdaptiveStepSizeController = diffrax.PIDController(
+        1e-4, 1e-5, norm=optimistix.max_norm, dtmax=circuit.fastest_time_constant
+    )
+    if len(jumps):
+        steps = diffrax.ClipStepSizeController(steps, jump_ts=jumps)
     saved = [diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(ts=times, fn=observe)]
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
@@ -239,8 +290,7 @@ def _integrate(
         dt0=None,
         y0=flat,
         saveat=diffrax.SaveAt(subs=saved),
-        # The maximum norm keeps the many slow weights from diluting the neurons' error.
-        stepsize_controller=diffrax.PIDController(1e-4, 1e-5, norm=optimistix.max_norm),
+        stepsize_controller=steps,
         max_steps=max_steps,
         adjoint=diffrax.ForwardMode(),
         throw=False,

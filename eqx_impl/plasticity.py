@@ -4,14 +4,12 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ._linalg import einsum
-from .activation import Activation
-from .dynamics import Circuit, Layers, Outputs
-
-Units = Float[Array, "batch units"]
-LayerUpdate = tuple[Float[Array, "units pre"], Float[Array, " units"]]
+from .connection import Dense, LayerUpdate, Units, hebbian
+from .dynamics import Circuit, Layers, Outputs, State
+from .equilibrium import Trial
+from .parts import Connection, RateFunction
 
 
 class Threshold(eqx.Module):
@@ -22,7 +20,11 @@ class Threshold(eqx.Module):
 
 
 class Activity(eqx.Module):
-    """What a rule may know about one hidden layer at the controlled equilibrium."""
+    """What a rule may know about one hidden layer at the controlled equilibrium.
+
+    Each excitatory cell sees its own interneuron's potential, rate and threshold. `excitation` is
+    what that interneuron receives, which in a pair is rᴱ itself.
+    """
 
     r_pre: Float[Array, "batch pre"]
     u_exc: Units
@@ -31,15 +33,37 @@ class Activity(eqx.Module):
     r_inh: Units
     threshold: Threshold
     weights: Float[Array, "units pre"]
+    excitation: Units = None  # type: ignore[assignment]
+    connection: Connection = Dense()
+    counts: Bool[Array, " batch"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.excitation is None:
+            self.excitation = self.r_exc
+
+    def hebbian(self, post: Units) -> LayerUpdate:
+        """The batch means of post · preᵀ and of post, in the shape of this layer's weights."""
+        return self.connection.hebbian(without_padding(post, self.counts), self.r_pre)
 
 
 Rule = Callable[[Circuit, Activity], LayerUpdate]
 
 
-def taylor_threshold(inhibitory: Activation, rate: Array) -> Threshold:
+def taylor_threshold(inhibitory: RateFunction, rate: Array) -> Threshold:
     """The tangent to φI⁻¹ at the rate r̃."""
-    delta = -1 / (inhibitory.beta * jnp.expm1(-rate / inhibitory.beta))
-    return Threshold(inhibitory.inverse(rate) - delta * rate, delta)
+    potential = inhibitory.inverse(rate)
+    slope = inhibitory.slope(potential)
+    return Threshold(potential - rate / slope, 1 / slope)
+
+
+class BatchTangent(eqx.Module):
+    """The paper's `Tangent`: each interneuron's rate before control, averaged over the batch."""
+
+    def init(self, like: State) -> tuple[()]:
+        return ()
+
+    def step(self, state: object, trial: Trial) -> tuple[Layers, object]:
+        return tuple(trial.mean(trial.circuit.inhibitory.rate(u)) for u in trial.rest.u_inh), state
 
 
 def exact_error(r_exc: Array, u_inh: Array) -> Array:
@@ -52,22 +76,16 @@ def linear_error(r_exc: Array, r_inh: Array, threshold: Threshold) -> Array:
     return r_exc - threshold.theta - threshold.delta * r_inh
 
 
-def hebbian(post: Units, r_pre: Float[Array, "batch pre"]) -> LayerUpdate:
-    """The batch means of post · preᵀ for the weights, and of post for the biases."""
-    post = post / len(post)
-    return einsum("bu,bp->up", post, r_pre), post.sum(axis=0)
-
-
 def exact_rule(circuit: Circuit, layer: Activity) -> LayerUpdate:
     """ΔW = [(rᴱ − φI⁻¹(rᴵ)) ⊙ φE′(uᴱ)] r_preᵀ."""
-    error = exact_error(layer.r_exc, layer.u_inh)
-    return hebbian(error * circuit.excitatory.slope(layer.u_exc), layer.r_pre)
+    error = exact_error(layer.excitation, layer.u_inh)
+    return layer.hebbian(error * circuit.excitatory.slope(layer.u_exc))
 
 
 def linear_rule(circuit: Circuit, layer: Activity) -> LayerUpdate:
     """ΔW = [(rᴱ − θ − δ rᴵ) ⊙ φE′(uᴱ)] r_preᵀ."""
-    error = linear_error(layer.r_exc, layer.r_inh, layer.threshold)
-    return hebbian(error * circuit.excitatory.slope(layer.u_exc), layer.r_pre)
+    error = linear_error(layer.excitation, layer.r_inh, layer.threshold)
+    return layer.hebbian(error * circuit.excitatory.slope(layer.u_exc))
 
 
 RULES: dict[str, Rule] = {"exact": exact_rule, "linear": linear_rule}
@@ -76,6 +94,13 @@ RULES: dict[str, Rule] = {"exact": exact_rule, "linear": linear_rule}
 def readout_rule(control: Outputs, r_last: Units) -> Float[Array, "outputs units"]:
     """ΔW = (y − W_out r) rᵀ, where the bracket equals the control signal at equilibrium."""
     return hebbian(control, r_last)[0]
+
+
+def without_padding(x: Array, counts: Bool[Array, " batch"] | None) -> Array:
+    """Rows whose mean is that of the rows of `x` that count."""
+    if counts is None:
+        return x
+    return x * (counts * (len(counts) / counts.sum(dtype=x.dtype)))[:, None]
 
 
 def control_cost(currents: Layers) -> Float[Array, " batch"]:

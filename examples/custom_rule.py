@@ -5,7 +5,7 @@ import numpy as np
 import optax
 from sklearn.datasets import load_wine
 
-from eqx_impl import Activity, Circuit, hebbian, linear_error
+from eqx_impl import Activity, Circuit, linear_error
 from eqx_impl.data import from_arrays
 from eqx_impl.training import Settings, train
 
@@ -13,7 +13,7 @@ from eqx_impl.training import Settings, train
 def decaying_rule(circuit: Circuit, layer: Activity) -> tuple[jax.Array, jax.Array]:
     """The paper's linear rule, with a slow decay of every weight."""
     error = linear_error(layer.r_exc, layer.r_inh, layer.threshold)
-    dw, db = hebbian(error * circuit.excitatory.slope(layer.u_exc), layer.r_pre)
+    dw, db = layer.hebbian(error * circuit.excitatory.slope(layer.u_exc))
     return dw - 1e-4 * layer.weights, db
 
 

@@ -14,8 +14,8 @@ Read in this order:
 5. `plasticity`   the learning rules
 6. `learning`     all of it as one learning step
 
-Then, as you need them: `stability` (does the circuit stay at rest?), `online` (learning without
-waiting for rest) and `diagnostics` (does the rule follow the gradient?).
+Then `online` learns without waiting for rest. These files are the paper and nothing else.
+`extensions/` holds what we add to it.
 
 All numbers are float64, times are in seconds, and functions take one sample unless they say batch.
 """
@@ -23,10 +23,11 @@ All numbers are float64, times are in seconds, and functions take one sample unl
 from .activation import Activation
 from .dynamics import Circuit, Controller, Network, State, vector_field
 from .equilibrium import closed_loop, open_loop
+from .extensions.named import Learning, learning_step
+from .extensions.stability import linearised_dynamics, spectral_abscissa
 from .feedback import feedback_weights, jacobians
-from .learning import Learning, learning_step
+from .learning import learn_from_batch
 from .plasticity import exact_rule, linear_rule
-from .stability import linearised_dynamics, spectral_abscissa
 
 __all__ = [
     "Activation",
@@ -39,6 +40,7 @@ __all__ = [
     "exact_rule",
     "feedback_weights",
     "jacobians",
+    "learn_from_batch",
     "learning_step",
     "linear_rule",
     "linearised_dynamics",

@@ -150,20 +150,3 @@ def vector_field(
         return State(du_exc, du_inh, d_output, (-state.integral + error) / circuit.tau_control)
 
     return velocity
-
-
-def integrate(field: Callable[[State], State], start: State, duration: float, dt: float) -> State:
-    """Follow the dynamics for `duration`, in classical Runge-Kutta steps of at most `dt`."""
-
-    def slope(x: Vector) -> Vector:
-        return field(start.like(x)).flatten()
-
-    steps = int(np.ceil(duration / dt))
-    x, h = start.flatten(), duration / steps
-    for _ in range(steps):
-        k1 = slope(x)
-        k2 = slope(x + h / 2 * k1)
-        k3 = slope(x + h / 2 * k2)
-        k4 = slope(x + h * k3)
-        x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return start.like(x)

@@ -16,7 +16,6 @@ from .dynamics import (
     Network,
     State,
     control_signal,
-    integrate,
     output_error,
     vector_field,
 )
@@ -54,7 +53,7 @@ def pair_equilibrium(circuit: Circuit, drive: Vector, current: Vector) -> Vector
     return high
 
 
-def sweep(
+def forward_pass(
     circuit: Circuit, network: Network, inputs: Vector, currents: list[Vector], control: Vector
 ) -> State:
     """The resting state if the control signal were held constant: each layer fixes the next."""
@@ -75,7 +74,7 @@ def open_loop(
         start = State(zeros, zeros, no_control, no_control)
         state, settled = _wait(circuit, vector_field(circuit, network, inputs), start)
         return Equilibrium(state, no_control, settled)
-    state = sweep(circuit, network, inputs, zeros, no_control)
+    state = forward_pass(circuit, network, inputs, zeros, no_control)
     return Equilibrium(state, no_control, bool(np.isfinite(state.output).all()))
 
 
@@ -103,39 +102,54 @@ def closed_loop(
         return Equilibrium(state, control_signal(circuit, error(state), state.integral), settled)
 
     def held(control: Vector) -> State:
-        return sweep(circuit, network, inputs, controller.currents(control), control)
+        return forward_pass(circuit, network, inputs, controller.currents(control), control)
 
     gain = circuit.k_p + circuit.k_i
     tolerance = 1e-13 * (1 + gain * np.abs(start.flatten()).max())
-    control, settled = _newton(lambda c: c - gain * error(held(c)), len(start.output), tolerance)
+    control, settled = _root(lambda c: c - gain * error(held(c)), len(start.output), tolerance)
     state = held(control)
     return Equilibrium(state._replace(integral=error(state)), control, settled)
 
 
-def _newton(f: Callable[[Vector], Vector], size: int, tolerance: float) -> tuple[Vector, bool]:
-    """Solve f(x) = 0 from x = 0, with finite differences, halving any step that does not help."""
-    x, h = np.zeros(size), 1e-6
-    for _ in range(100):
+def _root(f: Callable[[Vector], Vector], size: int, tolerance: float) -> tuple[Vector, bool]:
+    """Solve f(x) = 0 by following dx/dt = −f(x) from 0, in implicit steps of growing length h.
+
+    Long steps are Newton's. Short ones get past a dip of |f|, in which Newton's would be stuck.
+    """
+    x, h, norm = np.zeros(size), 1.0, np.linalg.norm
+    for _ in range(300):
         value = f(x)
-        if np.abs(value).max() <= tolerance or not np.isfinite(value).all():
+        if not tolerance < np.abs(value).max() < np.inf:
             break
-        derivative = np.column_stack([(f(x + h * unit) - value) / h for unit in np.eye(size)])
-        step = np.linalg.lstsq(derivative, -value, rcond=None)[0]
-        for length in 0.5 ** np.arange(30):
-            if np.linalg.norm(f(x + length * step)) <= (1 - length / 10) * np.linalg.norm(value):
-                x = x + length * step
-                break
-        else:
-            break
-    return x, bool(np.abs(f(x)).max() <= tolerance)
+        slope = np.column_stack([(f(x + 1e-7 * unit) - value) / 1e-7 for unit in np.eye(size)])
+        step = np.linalg.solve(np.eye(size) / h + slope, -value)
+        new = f(x + step)
+        as_predicted = step @ value < 0 and norm(new + step / h) <= norm(value) / 2
+        x, h = (x + step, 3 * h) if as_predicted or norm(new) <= norm(value) / 2 else (x, h / 4)
+    return x, bool(np.abs(f(x)).max() <= tolerance < np.inf)
 
 
-def _wait(circuit: Circuit, field: Callable[[State], State], state: State) -> tuple[State, bool]:
-    """Integrate until nothing moves by more than 1e-7 per second, for at most 2 s."""
-    dt = min(circuit.tau_exc, circuit.tau_inh, circuit.tau_control) / 4
+def _wait(circuit: Circuit, field: Callable[[State], State], start: State) -> tuple[State, bool]:
+    """Take Runge-Kutta steps until nothing moves, for at most 100 of the slowest time constant."""
+
+    def slope(x: Vector) -> Vector:
+        return field(start.like(x)).flatten()
+
+    taus = circuit.tau_exc, circuit.tau_inh, circuit.tau_control
+    x, k1, time, h = start.flatten(), slope(start.flatten()), 0.0, min(taus)
     with np.errstate(over="ignore", invalid="ignore"):  # A runaway is reported as unsettled.
-        for _ in range(20):
-            state = integrate(field, state, 0.1, dt)
-            if np.abs(field(state).flatten()).max() < 1e-7:
-                return state, True
-    return state, False
+        for _ in range(200_000):
+            speed, still = np.abs(k1).max(), 1e-11 * (1 + np.abs(x).max()) / max(taus)
+            if not still < speed < np.inf or time > 100 * max(taus):
+                break
+            k2 = slope(x + h / 2 * k1)
+            k3 = slope(x + h / 2 * k2)
+            k4 = slope(x + h * k3)
+            end = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+            # Control can make the circuit far quicker than its cells. So a step counts only if
+            # the slope at its end is the one that it assumed, to a hundredth of the speed.
+            if np.abs((k5 := slope(end)) - k4).max() <= speed / 100:
+                x, k1, time, h = end, k5, time + h, 1.1 * h
+            else:
+                h /= 2
+    return start.like(x), bool(speed <= still < np.inf)

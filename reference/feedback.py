@@ -4,12 +4,11 @@ Control helps if each interneuron is pushed in proportion to its effect on the o
 is the Jacobian J, so Q should point along Jᵀ.
 """
 
-from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from .activation import Matrix, Vector
+from .activation import Matrix
 from .dynamics import Circuit, Network, State
 
 JacobianKind = Literal["feedforward", "equilibrium"]
@@ -53,21 +52,25 @@ def feedback_weights(jacobians: list[Matrix], alpha: float) -> list[Matrix]:
     return [with_norm(-jacobian.T, alpha) for jacobian in jacobians]
 
 
-def average_jacobians(batch: list[list[Matrix]]) -> list[Matrix]:
-    """Each layer's mean J over a batch. Real synapses could not change with every stimulus."""
-    return [np.mean(layer, axis=0) for layer in zip(*batch, strict=True)]
+def per_sample_feedback(
+    circuit: Circuit,
+    network: Network,
+    rest: list[State],
+    alpha: float = 1.0,
+    kind: JacobianKind = "feedforward",
+) -> list[list[Matrix]]:
+    """Each sample of a batch gets the Q of its own Jacobian, taken at rest before control."""
+    return [feedback_weights(jacobians(circuit, network, state, kind), alpha) for state in rest]
 
 
-def learn_feedback(trace: Matrix, noise: Matrix, control: Matrix, decay: float) -> Matrix:
-    """Extension: find Q without a Jacobian, from a batch of noise ξ and control signals c.
-
-    Noise in the interneurons moves the output by Jξ. A controller that holds the output still
-    answers with c ∝ −Jξ, so the correlation ξcᵀ, which each feedback synapse can see, is ∝ −Jᵀ.
-    """
-    correlation = np.mean([np.outer(xi, c) for xi, c in zip(noise, control, strict=True)], axis=0)
-    return trace + decay * (correlation / np.mean(noise**2) - trace)
-
-
-def lesioned(feedback: list[Matrix], silenced: Sequence[Vector]) -> list[Matrix]:
-    """Extension: cut the feedback to the interneurons that are marked as silenced."""
-    return [np.where(cut[:, None], 0.0, q) for q, cut in zip(feedback, silenced, strict=True)]
+def average_feedback(
+    circuit: Circuit,
+    network: Network,
+    rest: list[State],
+    alpha: float = 1.0,
+    kind: JacobianKind = "feedforward",
+) -> list[list[Matrix]]:
+    """All samples share the Q of the mean J. Real synapses could not change with every stimulus."""
+    batch = [jacobians(circuit, network, state, kind) for state in rest]
+    mean = [np.nanmean(layer, axis=0) for layer in zip(*batch, strict=True)]
+    return [feedback_weights(mean, alpha)] * len(rest)

@@ -61,6 +61,11 @@ def taylor_threshold(inhibitory: Activation, rate: Vector) -> Threshold:
     return Threshold(theta=potential - delta * rate, delta=delta)
 
 
+def batch_tangent(r_inh_open: list[Matrix]) -> list[Matrix]:
+    """r̃ for each layer, (samples, units): each interneuron's mean rate before control."""
+    return [np.broadcast_to(rates.mean(axis=0), rates.shape) for rates in r_inh_open]
+
+
 def linear_error(r_exc: Vector, r_inh: Vector, threshold: Threshold) -> Vector:
     """rᴱ − (θ + δ rᴵ): the error from quantities that the excitatory cell has at hand.
 

@@ -57,3 +57,8 @@ def cases_folder():
 @pytest.fixture
 def mnist_folder():
     return _folder_from("DISINHIBIT_MNIST")
+
+
+@pytest.fixture
+def faults_folder():
+    return _folder_from("DISINHIBIT_FAULTS")

@@ -1,4 +1,3 @@
-import ast
 import importlib.metadata
 import inspect
 import os
@@ -14,7 +13,7 @@ import cli
 from eqx_impl._support.console import exit_on_interrupt
 from eqx_impl.experiments import lesion, plasticity, student_teacher
 from eqx_impl.training import Settings
-from tests.support import COMMAND, blobs_file, flags, run_cli
+from tests.support import run_cli
 
 ROOT = Path(__file__).parents[1]
 
@@ -70,18 +69,6 @@ def test_a_wrong_flag_exits_2_and_writes_nothing(tmp_path, monkeypatch, wrong):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_second_run_compiles_nothing_new(tmp_path):
-    environment = os.environ | {"DISINHIBIT_CACHE": str(tmp_path)}
-    settings = flags(dataset=blobs_file(tmp_path), hidden=4, epochs=1)
-    cached = []
-    for seed in (0, 1):
-        command = [*COMMAND, "train", *settings, f"--seed={seed}"]
-        subprocess.run(command, env=environment, cwd=tmp_path, check=True)
-        cached.append({path.name for path in (tmp_path / "compiled").iterdir()})
-    assert any("run_epoch" in name for name in cached[0])
-    assert cached[1] == cached[0]
-
-
 @pytest.mark.parametrize("filters", [None, "error::FutureWarning"])
 def test_a_command_leaves_the_warning_filters_as_it_found_them(filters, monkeypatch):
     monkeypatch.setattr(os, "environ", {"PYTHONWARNINGS": filters} if filters else {})
@@ -92,23 +79,3 @@ def test_a_command_leaves_the_warning_filters_as_it_found_them(filters, monkeypa
     assert kept == ([filters] if filters else [])
     assert "resource_tracker" in added
     assert os.environ.get("PYTHONWARNINGS") == filters
-
-
-def imports(folder):
-    """The names of all modules that the files below a folder import, relative dots left off."""
-    nodes = [
-        node
-        for path in folder.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-    ]
-    found = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    found |= {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
-    return {name.split(".")[0] for name in found}
-
-
-def test_imports_point_one_way():
-    own = {path.stem for path in (ROOT / "reference").glob("*.py")}
-    assert imports(ROOT / "reference") - own - sys.stdlib_module_names == {"numpy"}
-    assert not imports(ROOT / "eqx_impl/data") & {*own, "jax", "reference", "training"}
-    assert not imports(ROOT / "eqx_impl/training") & {"reference", "experiments", "verification"}
-    assert "reference" not in imports(ROOT / "eqx_impl/experiments")

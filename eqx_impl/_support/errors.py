@@ -12,6 +12,10 @@ class InputError(ValueError):
     """A setting or a file is wrong. The command line exits with status 2."""
 
 
+class FolderInUse(InputError):
+    """Another process holds a folder's lock, so trying again later may help."""
+
+
 class RunError(RuntimeError):
     """A computation could not be finished. The command line exits with status 1."""
 
@@ -26,7 +30,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
-def check_choice(name: str, value: str, choices: object) -> None:
+def check_choice(name: str, value: object, choices: object) -> None:
     """Refuse a value that is not one of a `Literal` type's."""
     if value not in get_args(choices):
         raise InputError(f"{name} must be one of {get_args(choices)}, not {value!r}.")

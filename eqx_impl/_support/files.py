@@ -1,7 +1,9 @@
 """Reading and writing the project's own files safely."""
 
 import codecs
+import errno
 import json
+import logging
 import os
 import tomllib
 from collections.abc import Iterator
@@ -12,6 +14,8 @@ from typing import IO, Any
 import platformdirs
 
 from .errors import InputError, RunError
+
+log = logging.getLogger(__name__)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -95,6 +99,21 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+@contextmanager
+def unless_in_use() -> Iterator[None]:
+    """Only warn if a file cannot be replaced, as when another program has it open on Windows.
+
+    This is for files that are made again from others. A full disk is still an error.
+    """
+    try:
+        yield
+    except RunError as error:
+        cause = error.__cause__
+        if not isinstance(cause, OSError) or cause.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        log.warning("%s If it is open in another program, close it.", error)
 
 
 def write_text(path: Path, text: str) -> None:

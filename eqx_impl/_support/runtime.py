@@ -1,15 +1,11 @@
-"""The device, precision and compiler that JAX works with."""
+"""The device and precision that JAX works with."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import jax
 
 from .errors import InputError, RunError
-from .files import cache_folder
-
-# XLA otherwise keeps to 256-bit vectors on CPUs that have wider ones. Other devices ignore this.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 @contextmanager
@@ -31,13 +27,3 @@ def computing_on(device: str = "auto", dtype: str = "float32") -> Iterator[None]
         raise RunError(
             "Out of memory. Use less data, or lower --hidden or --batch-size."
         ) from error
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs on disk, unless the user has chosen a place or it is not writable."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with suppress(OSError):
-            folder = cache_folder() / "compiled"
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,69 +1,64 @@
 """How to read, split and scale a data set."""
 
 import os
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal
 
 import pydantic
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from .._support.errors import InputError, first_problem
+from .._support.options import Flag, Names, Options
 
 HUB_IDS = {"mnist": "ylecun/mnist", "fashion-mnist": "zalando-datasets/fashion_mnist"}
 NAMED_SETS = ("digits", *HUB_IDS)
 
-
-def _as_sequence(value: object) -> object:
-    """Let `a,b` and a single value stand for a list."""
-    if isinstance(value, str):
-        return [part.strip() for part in value.split(",")] if value else []
-    return [value] if isinstance(value, int) else value
-
-
-CommaSeparated = BeforeValidator(_as_sequence)
-Names = Annotated[tuple[str, ...], CommaSeparated]
-
-
-class Options(pydantic.BaseModel):
-    """Immutable named values. A wrong or unknown one raises `InputError`."""
-
-    model_config = pydantic.ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
-    )
-
-    def __init__(self, /, **values: Any) -> None:
-        try:
-            super().__init__(**values)
-        except pydantic.ValidationError as error:
-            raise InputError(first_problem(error, type(self).model_fields)) from None
-
-    @pydantic.field_validator("*", mode="before")
-    @classmethod
-    def _refuse_true_as_one(cls, value: object) -> object:
-        if any(isinstance(v, bool) for v in (value if isinstance(value, list) else [value])):
-            raise ValueError("true or false makes no sense here")
-        return value
-
-    def replace(self, /, **changes: Any) -> Self:
-        """A copy with some values changed, checked like the original."""
-        return type(self)(**{**self.model_dump(), **changes})
+Fraction = Annotated[float, Field(gt=0, lt=1)]
 
 
 class DataOptions(Options):
     """The data flags of `disinhibit train`, with underscores for hyphens."""
 
-    dataset: str = Field(default="digits", min_length=1)
-    test_data: str | None = None
-    target: Names = ()
-    features: Names = ()
-    ignore: Names = ()
-    task: Literal["auto", "classification", "regression"] = "auto"
-    scaling: Literal["auto", "pixels", "standard", "none"] = "auto"
-    header: Literal["auto", "yes", "no"] = "auto"
-    encoding: str | None = None
-    decimal: Literal["auto", "point", "comma"] = "auto"
-    test_fraction: float = Field(default=0.2, gt=0, lt=1)
-    validation_fraction: float = Field(default=0.1, gt=0, lt=1)
-    seed: int = Field(default=0, ge=0, lt=2**32)
+    dataset: Annotated[
+        str,
+        Field(min_length=1),
+        Flag(
+            "digits, mnist, fashion-mnist, a Hugging Face id, or a path: CSV, TSV, Parquet, .npz, "
+            "or a folder of IDX files, of images by class or of a saved data set.",
+            "NAME|PATH",
+        ),
+    ] = "digits"
+    test_data: Annotated[
+        str | None, Flag("A separate test set. [default: the data's own, or a split]", "PATH")
+    ] = None
+    target: Annotated[
+        Names, Flag("Target columns, by name or number. [default: by the usual names]", "A,B,…")
+    ] = ()
+    features: Annotated[
+        Names, Flag("Input columns, or the image column. [default: all others]", "A,B,…")
+    ] = ()
+    ignore: Annotated[Names, Flag("Columns to leave out. [default: none]", "A,B,…")] = ()
+    task: Annotated[
+        Literal["auto", "classification", "regression"], Flag("What the targets are.")
+    ] = "auto"
+    scaling: Annotated[
+        Literal["auto", "pixels", "standard", "none"],
+        Flag("Inputs to [0, 1], standardised, or as they are."),
+    ] = "auto"
+    header: Annotated[Literal["auto", "yes", "no"], Flag("Whether a table has a header row.")] = (
+        "auto"
+    )
+    encoding: Annotated[
+        str | None, Flag("A CSV file's code page, such as cp1250. [default: detected]", "NAME")
+    ] = None
+    decimal: Annotated[Literal["auto", "point", "comma"], Flag("A CSV file's decimal mark.")] = (
+        "auto"
+    )
+    test_fraction: Annotated[
+        Fraction, Flag("Share held out for testing, if there is no test set.")
+    ] = 0.2
+    validation_fraction: Annotated[
+        Fraction, Flag("Share of the training set held out for validation.")
+    ] = 0.1
+    seed: Annotated[int, Field(ge=0, lt=2**32), Flag("Seed of all random choices.")] = 0
 
     @pydantic.field_validator("dataset", "test_data", mode="before")
     @classmethod

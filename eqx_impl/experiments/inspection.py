@@ -4,26 +4,26 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
 from .._linalg import take
+from .._support.compiling import Compiled
 from .._support.errors import RunError
 from .._support.files import make_folder
 from .._support.plotting import BLUE, COLOURS, GREEN, RULE_COLOURS, legend, panels
 from .._support.runtime import computing_on
 from .._support.tables import markdown_table
-from ..diagnostics import angle, depression_only, relative_error, steepest_descent
 from ..dynamics import Circuit, Inputs, Network, control_signal, output_error
+from ..extensions.diagnostics import angle, depression_only, relative_error, steepest_descent
+from ..extensions.stability import linearised_dynamics
 from ..learning import Step, mean_changes
 from ..plasticity import RULES
 from ..runs.run_folder import read_config
 from ..runs.snapshot import settle_stored_run
 from ..solvers.ode import OdeSolver
-from ..stability import linearised_dynamics
 from .figures import write_figure
 
 log = logging.getLogger(__name__)
@@ -102,7 +102,7 @@ def compute(
         }
 
 
-@eqx.filter_jit
+@Compiled
 def _layer_measures(
     circuit: Circuit, network: Network, inputs: Inputs, step: Step
 ) -> list[dict[str, Any]]:
@@ -121,7 +121,7 @@ def _layer_measures(
     ]
 
 
-@eqx.filter_jit
+@Compiled
 def _matrix(
     circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
 ) -> jax.Array:
@@ -129,7 +129,7 @@ def _matrix(
     return linearised_dynamics(circuit, network, inputs, root, step.controller.take(sample))[0]
 
 
-@eqx.filter_jit
+@Compiled
 def _traces(
     circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
 ) -> tuple[dict[str, Any], jax.Array]:

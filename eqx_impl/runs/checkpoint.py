@@ -22,7 +22,8 @@ Tree = TypeVar("Tree")
 def write_checkpoint(path: Path, state: TrainState, history: list[Metrics]) -> None:
     """Save atomically. The metrics go with the state, so the two can never disagree."""
     arrays = {
-        _name(keys): np.asarray(_plain(leaf)) for keys, leaf in jax.tree.leaves_with_path(state)
+        _name(keys): _storable(np.asarray(_plain(leaf)))
+        for keys, leaf in jax.tree.leaves_with_path(state)
     }
     arrays |= {"format": np.array(FORMAT), "epoch": np.array(len(history))}
     arrays["history"] = np.frombuffer(json.dumps(history).encode(), np.uint8)
@@ -39,9 +40,15 @@ def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
             def restore(keys: jax.tree_util.KeyPath, leaf: jax.Array) -> np.ndarray | jax.Array:
                 name, plain = _name(keys), _plain(leaf)
                 array = stored.get(name)
+                if array is not None and array.dtype == np.dtype((np.void, plain.dtype.itemsize)):
+                    array = array.view(plain.dtype)
                 if array is None or (array.shape, array.dtype) != (plain.shape, plain.dtype):
                     raise InputError(f"{path} does not fit this run's settings at {name!r}.")
-                return array if plain is leaf else jax.random.wrap_key_data(array)
+                return (
+                    array
+                    if plain is leaf
+                    else jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+                )
 
             return jax.tree.map_with_path(restore, like), json.loads(stored["history"].tobytes())
     except InputError:
@@ -62,6 +69,12 @@ def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
 
 def _name(keys: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(keys, simple=True, separator=".")
+
+
+def _storable(array: np.ndarray) -> np.ndarray:
+    """NumPy's files cannot name dtypes such as bfloat16, so those are stored as raw bytes."""
+    is_numpy_s_own = array.dtype.type.__module__ == "numpy"
+    return array if is_numpy_s_own else array.view((np.void, array.dtype.itemsize))
 
 
 def _plain(leaf: jax.Array) -> jax.Array:

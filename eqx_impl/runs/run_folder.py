@@ -11,10 +11,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import filelock
 import pydantic
 
-from .._support.errors import InputError, first_problem
+from .._support.errors import FolderInUse, InputError, first_problem
 from .._support.files import check_format, make_folder, read_document, write_json, write_text
 from ..data.encoding import Encoding
 from ..training.model import Metrics
@@ -53,6 +54,21 @@ def installed_versions() -> dict[str, str]:
     return versions
 
 
+def custom_names(**passed_in: Any) -> dict[str, str]:
+    """What a run records of the objects that it was given, so that a resume can ask for them."""
+
+    def name(value: Any) -> str:
+        if type(value) in (tuple, list):
+            return ", ".join(map(name, value))
+        unnamed = type(value).__name__ if isinstance(value, eqx.Module) else "passed in"
+        return getattr(value, "__name__", unnamed)
+
+    names = {what: name(value) for what, value in passed_in.items() if value is not None}
+    if "rule" in names:  # A rule that is an object has always been recorded without its name.
+        names["rule"] = getattr(passed_in["rule"], "__name__", "passed in")
+    return {f"custom {what}": value for what, value in names.items()}
+
+
 def read_config(path: Path) -> RunConfig:
     """A run's `config.json`, from its own path or the folder's."""
     if path.suffix.lower() != ".json" or path.is_dir():
@@ -83,7 +99,7 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=_LOCK_WAIT_SECONDS)
     except filelock.Timeout as error:
-        raise InputError(f"Another process is writing to {folder}.") from error
+        raise FolderInUse(f"Another process is writing to {folder}.") from error
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}.") from error
     try:

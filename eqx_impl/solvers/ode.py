@@ -1,15 +1,21 @@
-"""Find the equilibrium as the paper does: integrate until nothing moves."""
+"""Find the equilibrium as the paper does: integrate until nothing moves.
 
+Each sample has its own clock and its own steps, so that a stiff or broken one affects no other.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import cast
+from typing import Any, TypeVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import largest
+from .._linalg import largest, take
 from ..dynamics import (
     Circuit,
     Controller,
@@ -17,11 +23,17 @@ from ..dynamics import (
     Network,
     State,
     control_signal,
+    drive,
+    driven_field,
     output_error,
     resting_state,
-    vector_field,
 )
 from ..equilibrium import Equilibrium, Solver
+from .implicit import Loop, as_open_loop_root, solve_implicitly, stopped
+from .stepping import SettlingController
+
+Result = TypeVar("Result")
+Field = Callable[[State], State]
 
 _NUDGE = 1000  # In units of the tolerance.
 # Rounding allowances, in units of eps × a sample's largest value. Runge-Kutta's stages keep the
@@ -45,9 +57,11 @@ class OdeSolver(Solver):
     max_steps: int = 20_000
 
     def open_loop(self, circuit: Circuit, network: Network, inputs: Inputs) -> Equilibrium:
-        field = vector_field(circuit, network, inputs)
-        state, settled = self._settle(circuit, network, field, resting_state(network, len(inputs)))
-        return Equilibrium(state, jnp.zeros_like(state.output), settled)
+        first_drive = drive(circuit, network, 0, inputs)
+        start = resting_state(circuit, network, len(inputs))
+        found = OdeSolver._settle(*stopped((self, circuit, network, first_drive, None, start)))
+        state = as_open_loop_root(found.state, (circuit, network, inputs))
+        return dataclasses.replace(found, state=state)
 
     def closed_loop(
         self,
@@ -57,14 +71,17 @@ class OdeSolver(Solver):
         controller: Controller,
         start: State,
     ) -> Equilibrium:
-        field = vector_field(circuit, network, inputs, controller)
+        loop = Loop(circuit, network, drive(circuit, network, 0, inputs), controller)
+        return solve_implicitly(
+            lambda loop, own, start: own._control(loop, start), loop, self, start
+        )
+
+    def _control(self, loop: Loop, start: State) -> Equilibrium:
         # Without a nudge, a circuit that starts on an unstable fixed point would seem to rest.
         pattern = jnp.linspace(1, -1, start.output.shape[1], dtype=start.output.dtype)
-        nudge = _NUDGE * self._allowances(network, start)[0][:, None] * pattern
+        nudge = _NUDGE * self._allowances(loop.circuit, loop.network, start)[0][:, None] * pattern
         nudged = State(start.u_exc, start.u_inh, start.output + nudge, start.integral)
-        state, settled = self._settle(circuit, network, field, nudged)
-        error = output_error(circuit.loss, state.output, controller.targets)
-        return Equilibrium(state, control_signal(circuit, error, state.integral), settled)
+        return self._settle(*loop, nudged)
 
     def trajectory(
         self,
@@ -75,81 +92,126 @@ class OdeSolver(Solver):
         times: Float[Array, " time"],
         controller: Controller | None = None,
     ) -> tuple[State, Bool[Array, ""]]:
-        """The states at rising `times` (time is the first axis), and whether all were reached."""
-        field = vector_field(circuit, network, inputs, controller)
-        solution = self._integrate(circuit, field, start, times[-1], diffrax.SaveAt(ts=times))
-        return cast(State, solution.ys), jnp.asarray(solution.result == diffrax.RESULTS.successful)
+        """The states at rising `times` (time is the first axis), and whether all were reached.
 
-    def _allowances(self, network: Network, state: State) -> tuple[Array, Array]:
+        A sample is not finite at the times that it did not reach.
+        """
+
+        def follow(field: Field, start: State) -> tuple[State, Array]:
+            def is_broken(state: State) -> Array:
+                return ~jnp.isfinite(field(state).flatten()[0]).all()
+
+            save = diffrax.SaveAt(ts=times)
+            path, result = self._integrate(circuit, field, start, times[-1], save, is_broken)
+            return take(path, (slice(None), 0)), result == diffrax.RESULTS.successful
+
+        first_drive = drive(circuit, network, 0, inputs)
+        paths, reached = _each_sample(follow, circuit, network, first_drive, controller, start)
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), paths), reached.all()
+
+    def _allowances(self, circuit: Circuit, network: Network, state: State) -> tuple[Array, Array]:
         """How large τ·du/dt may be in each sample at rest: for the cells, and for the integral."""
         dtype = state.output.dtype
-        tolerance = self.tolerance or (1e-8 if dtype == jnp.float64 else 1e-6)
+        default = 1e-8 if dtype == jnp.float64 else 1e-6
+        tolerance = default if self.tolerance is None else self.tolerance
         readout_size = jnp.linalg.norm(network.readout, axis=1).max()
         size = _largest_of(*jax.tree.leaves(state), readout_size * state.u_inh[-1])
         unit = jnp.finfo(dtype).eps * size
-        return tolerance + _FAST_ROUNDING * unit, tolerance + _SLOW_ROUNDING * unit
+        amplified = unit * jnp.maximum(1, circuit.k_p)  # The controller feeds y's rounding back.
+        return tolerance + _FAST_ROUNDING * amplified, tolerance + _SLOW_ROUNDING * unit
 
     def _settle(
-        self, circuit: Circuit, network: Network, field: Callable[[State], State], start: State
-    ) -> tuple[State, Bool[Array, " batch"]]:
-        def restlessness(state: State) -> tuple[Array, Array]:
-            """Each sample's largest τ·du/dt over what is allowed: in the integral, and anywhere."""
+        self,
+        circuit: Circuit,
+        network: Network,
+        first_drive: Array,
+        controller: Controller | None,
+        start: State,
+    ) -> Equilibrium:
+        def restlessness(field: Field, state: State) -> Float[Array, " batch"]:
+            """The largest τ·du/dt over what is allowed."""
             velocity = field(state)
             cells = _largest_of(
                 *(circuit.tau_exc * v for v in (*velocity.u_exc, velocity.output)),
                 *(circuit.tau_inh * v for v in velocity.u_inh),
             )
-            fast, slow = self._allowances(network, state)
-            integral = largest(circuit.tau_control * velocity.integral) / slow
-            anywhere = jnp.where(jnp.isfinite(fast), jnp.maximum(cells / fast, integral), jnp.inf)
-            return integral, anywhere
-
-        def is_over(unrest: Float[Array, " batch"]) -> Array:
-            return jnp.all((unrest <= 1) | ~jnp.isfinite(unrest))
-
-        def finished(t: Array, y: State, args: None, **_: object) -> Array:
-            # The integral is the last to rest, and XLA checks it without a pass through the layers.
-            return jax.lax.cond(
-                is_over(restlessness(y)[0]), lambda: is_over(restlessness(y)[1]), lambda: False
+            fast, slow = self._allowances(circuit, network, state)
+            integral = largest(circuit.tau_control * velocity.integral)
+            return jnp.where(
+                jnp.isfinite(fast), jnp.maximum(cells / fast, integral / slow), jnp.inf
             )
 
-        event = diffrax.Event(finished)
-        solution = self._integrate(
-            circuit, field, start, self.max_time, diffrax.SaveAt(t1=True), event
+        def wait(field: Field, start: State) -> tuple[State, Array, Array]:
+            def is_over(state: State) -> Array:
+                unrest = restlessness(field, state)[0]
+                return (unrest <= 1) | ~jnp.isfinite(unrest)
+
+            save = diffrax.SaveAt(t1=True)
+            path, result = self._integrate(circuit, field, start, self.max_time, save, is_over)
+            settled = (result == diffrax.RESULTS.event_occurred) & jnp.isfinite(
+                restlessness(field, take(path, 0))[0]
+            )
+            return take(path, (0, 0)), settled, result == diffrax.RESULTS.max_steps_reached
+
+        state, settled, out_of_steps = _each_sample(
+            wait, circuit, network, first_drive, controller, start
         )
-        state = jax.tree.map(lambda saved: saved[0], solution.ys)
-        return state, restlessness(state)[1] <= 1
+        control = jnp.zeros_like(state.output)
+        if controller is not None:
+            error = output_error(circuit.loss, state.output, controller.targets)
+            control = control_signal(circuit, error, state.integral)
+        return Equilibrium(state, control, settled, out_of_steps)
 
     def _integrate(
         self,
         circuit: Circuit,
-        field: Callable[[State], State],
+        field: Field,
         start: State,
         duration: Array | float,
         save: diffrax.SaveAt,
-        event: diffrax.Event | None = None,
-    ) -> diffrax.Solution:
-        fastest = min(circuit.tau_exc, circuit.tau_inh, circuit.tau_control)
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, state, args: field(state)),
+        stop: Callable[[State], Array],
+    ) -> tuple[State, Any]:
+        flat, unflatten = ravel_pytree(start)
+        fastest = circuit.fastest_time_constant
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, args: ravel_pytree(field(unflatten(y)))[0]),
             self.method,
-            # Plain floats let Diffrax check the times while tracing, not by a host callback.
             t0=0.0,
             t1=duration,
-            dt0=fastest / 2,
-            y0=start,
+            dt0=None,
+            y0=flat,
             saveat=save,
-            stepsize_controller=diffrax.PIDController(
-                self.rtol,
-                self.atol,
-                norm=optimistix.max_norm,  # No sample's error may hide in the batch's mean.
-                dtmax=3 * fastest,  # At the edge of stability, fast modes would ring for ever.
+            stepsize_controller=SettlingController(
+                self.rtol, self.atol, norm=optimistix.max_norm, dtmax=3 * fastest
             ),
-            event=event,
+            event=diffrax.Event(lambda t, y, args, **_: stop(unflatten(y))),
             max_steps=self.max_steps,
             adjoint=diffrax.ForwardMode(),
             throw=False,
         )
+        return jax.vmap(unflatten)(solution.ys), solution.result
+
+
+def _each_sample(
+    function: Callable[[Field, State], Result],
+    circuit: Circuit,
+    network: Network,
+    first_drive: Array,
+    controller: Controller | None,
+    start: State,
+) -> Result:
+    """Map a function of the vector field and the start over batches of one sample."""
+    controller, start = jax.tree.map(
+        lambda x: jnp.asarray(x) if eqx.is_array(x) else x, (controller, start)
+    )
+
+    def one(sample: Array) -> Result:
+        own = controller and controller.take(sample)
+        return function(
+            driven_field(circuit, network, first_drive[sample], own), take(start, sample)
+        )
+
+    return jax.vmap(one)(jnp.arange(len(first_drive))[:, None])
 
 
 def _largest_of(*parts: Float[Array, "batch _n"]) -> Float[Array, " batch"]:

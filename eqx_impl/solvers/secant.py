@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import einsum, solve_unpivoted
+from .._linalg import einsum
 from ..dynamics import Circuit, Outputs
 
 Square = Float[Array, "batch outputs outputs"]
 
 
-def newton_matrix(circuit: Circuit, output: Outputs, sensitivity: Square) -> Square:
+def _newton_matrix(circuit: Circuit, output: Outputs, sensitivity: Square) -> Square:
     """dF/dc for the residual F = c − (k_p + k_i) e."""
     if circuit.loss == "cross-entropy":
         p = jax.nn.softmax(output)[..., None]
@@ -33,7 +33,7 @@ class MatrixEstimate(eqx.Module):
 
     def solve(self, circuit: Circuit, output: Outputs, residual: Outputs) -> Outputs:
         """(dF/dc)⁻¹ F."""
-        return solve_unpivoted(newton_matrix(circuit, output, self.matrix), residual)
+        return _solve_unpivoted(_newton_matrix(circuit, output, self.matrix), residual)
 
     def corrected(self, change: Outputs, moved: Outputs) -> "MatrixEstimate":
         """The nearest estimate that explains how the output really moved."""
@@ -68,3 +68,22 @@ def _dual(change: Outputs) -> Outputs:
     """change / ‖change‖², or zero for a step so short that its secant would measure rounding."""
     length = jnp.sum(change**2, axis=-1, keepdims=True)
     return jnp.where(length > 100 * jnp.finfo(length.dtype).eps, change / length, 0)
+
+
+def _solve_unpivoted(
+    matrices: Float[Array, "batch n n"], vectors: Float[Array, "batch n"]
+) -> Float[Array, "batch n"]:
+    """Solve many small systems at once, for a caller that checks the result.
+
+    Gauss-Jordan elimination with the batch innermost vectorises, where LAPACK takes the systems
+    one by one. It does not pivot, so a system with a vanishing leading minor comes out wrong.
+    """
+    size = vectors.shape[-1]
+
+    def eliminate(k: Array, system: Array) -> Array:
+        pivot_row = system[k] / system[k, k]
+        is_pivot = jnp.arange(size)[:, None, None] == k
+        return jnp.where(is_pivot, pivot_row, system - system[:, k, None] * pivot_row)
+
+    system = jnp.concatenate([matrices, vectors[..., None]], axis=-1).transpose(1, 2, 0)
+    return jax.lax.fori_loop(0, size, eliminate, system)[:, -1].T

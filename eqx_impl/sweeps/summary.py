@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._support.files import write_text
+from .._support.files import unless_in_use, write_text
 from .._support.plotting import legend, panels, save
 from .._support.tables import csv_text, markdown_table
 from ..training.model import Metrics
@@ -36,9 +36,7 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
             figures = [_rounded(result.get(score)) for score in scores]
             runs[labels].append([*labels, cell.settings.seed, *figures, *totals])
     header = [*columns, "seed", *scores, "unsettled", "train_seconds"]
-    write_text(
-        out / "results.csv", csv_text([header, *(r for rows in runs.values() for r in rows)])
-    )
+    _write(out / "results.csv", csv_text([header, *(r for rows in runs.values() for r in rows)]))
 
     spreads = {labels: [_spread(group, s) for s in scores] for labels, group in groups.items()}
     header = [*columns, "runs", *(f"{s}_{part}" for s in scores for part in ("mean", "std"))]
@@ -46,17 +44,23 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
         [*labels, len(groups[labels]), *(_rounded(x) for pair in pairs for x in pair)]
         for labels, pairs in spreads.items()
     ]
-    write_text(out / "summary.csv", csv_text([header, *rows]))
+    _write(out / "summary.csv", csv_text([header, *rows]))
 
     table = [[*columns, "runs", *scores]] + [
         [*labels, str(len(groups[labels])), *map(_plus_minus, scores, pairs)]
         for labels, pairs in spreads.items()
     ]
     markdown = markdown_table(table)
-    write_text(out / "summary.md", markdown + "\n")
+    _write(out / "summary.md", markdown + "\n")
     if scores:
-        _plot(out / "summary.png", columns, scores, spreads)
+        with unless_in_use():
+            _plot(out / "summary.png", columns, scores, spreads)
     return markdown
+
+
+def _write(path: Path, text: str) -> None:
+    with unless_in_use():
+        write_text(path, text)
 
 
 def _rounded(value: float | None) -> float | None:

@@ -5,24 +5,25 @@ folder, and results are read from the folders, so none can be lost or counted tw
 """
 
 import logging
+import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import filelock
 import jax
 
-from .._support.errors import InputError, RunError, require_extra
-from .._support.files import check_format, read_document, write_json
-from .._support.runtime import use_compilation_cache
+from .._support.errors import InputError, require_extra
+from .._support.files import check_format, read_document, unless_in_use, write_json
 from ..data.options import DataOptions
 from ..data.sources import read_source
 from ..runs import run_folder
-from ..training.loop import train
 from ..training.model import Metrics
 from ..training.settings import Settings
 from .grid import Cell
 from .summary import write_summary
+from .worker import forget_starts, fruitless_starts, train_cell
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 
 _CONNECT_SECONDS = 10
+_MOST_FRUITLESS_STARTS = 6
 # Dask's defaults suit many short tasks. Its polling takes a tenth of a laptop, and its malloc
 # setting makes XLA fetch fresh memory from the system for every matrix product.
 _LONG_TASKS = {
@@ -110,7 +112,8 @@ def _write_manifest(out: Path, cells: Sequence[Cell]) -> None:
     ):
         raise InputError(f"{out} holds results that are not a sweep's. Choose another --out.")
     runs = [{"folder": cell.name, **cell.labels, "seed": cell.settings.seed} for cell in cells]
-    write_json(path, {"format": FORMAT, "runs": runs})
+    with unless_in_use():
+        write_json(path, {"format": FORMAT, "runs": runs})
 
 
 def _result(out: Path, cell: Cell, fingerprints: dict[DataOptions, str]) -> Metrics | None:
@@ -130,30 +133,51 @@ def _train_all(
     """Each cell as it ends, with the cause if it failed."""
     if not cells:
         return
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
-    with _client(scheduler, workers, len(cells)) as client:
-        futures = {
-            client.submit(
-                _train_cell, cell.settings, out / cell.name, pure=False, priority=-i
-            ): cell
-            for i, cell in enumerate(cells)
-        }
-        for future in as_completed(futures):
+    with _client(scheduler, workers, len(cells)) as client, _presence(out) as lock:
+        places: dict[Any, int] = {}
+
+        def submit(place: int) -> Any:
+            cell = cells[place]
+            future = client.submit(
+                train_cell, cell.settings, out / cell.name, lock, pure=False, priority=-place
+            )
+            places[future] = place
+            return future
+
+        for cell in cells:
+            forget_starts(out / cell.name)
+        ended = as_completed(list(map(submit, range(len(cells)))))
+        for future in ended:
+            place = places.pop(future)
             try:
                 failure = future.result()
-            except Exception as error:  # A crashed worker or a bug must not stop the other runs.
+            except KilledWorker:
+                # Dask blames every task of a worker that dies. Only a run that gets nowhere fails.
+                if (starts := fruitless_starts(out / cells[place].name)) < _MOST_FRUITLESS_STARTS:
+                    ended.add(submit(place))
+                    continue
+                failure = (
+                    f"{starts} workers in a row died before they finished one epoch of it. "
+                    "Give workers more memory or more time."
+                )
+            except Exception as error:  # A bug must not stop the other runs.
                 failure = f"{type(error).__name__}: {error}"
-            yield futures[future], failure
+            yield cells[place], failure
 
 
-def _train_cell(settings: Settings, folder: Path) -> str | None:
-    use_compilation_cache()
+@contextmanager
+def _presence(out: Path) -> Iterator[Path]:
+    """A lock that ends with this sweep, however it ends. Its workers stop when it does."""
+    for earlier in out.glob(".sweep-*"):
+        earlier.unlink(missing_ok=True)
+    path = out / f".sweep-{secrets.token_hex(4)}"
     try:
-        train(settings, out=folder, resume=True)
-    except (InputError, RunError) as error:
-        return str(error)
-    return None
+        with filelock.FileLock(path):
+            yield path
+    finally:
+        path.unlink(missing_ok=True)
 
 
 @contextmanager

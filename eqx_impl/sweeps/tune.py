@@ -11,23 +11,23 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._linalg import largest, take
+from .._support.compiling import Compiled
 from .._support.errors import Diverged, InputError, RunError, require_extra
 from .._support.files import check_format, read_document, write_json, write_text
 from .._support.runtime import computing_on
 from .._support.tables import markdown_table
 from ..data.sources import read_source
-from ..dynamics import Circuit, Inputs, Network
+from ..dynamics import Circuit, Inputs, Network, with_traced_numbers
+from ..extensions.stability import growth_rate
 from ..learning import Step
 from ..runs import config_file, run_folder
 from ..runs.snapshot import settle_stored_run
 from ..solvers.ode import OdeSolver
-from ..stability import growth_rate
 from ..training.loop import train
 from ..training.model import Metrics
 from ..training.settings import Settings
@@ -161,14 +161,14 @@ def _measure_splits(run: Path, first_share: float) -> list[GainSplit]:
         times = jnp.linspace(0, settings.max_time, 201, dtype=settings.dtype)
         for share in dict.fromkeys((first_share, *_SHARES)):
             k_p, k_i = share * gain, (1 - share) * gain
-            gains: dict[str, Any] = {"k_p": jnp.asarray(k_p), "k_i": jnp.asarray(k_i)}
-            circuit = dataclasses.replace(model.circuit, **gains)
+            circuit = dataclasses.replace(model.circuit, k_p=k_p, k_i=k_i)
+            circuit = with_traced_numbers(circuit, settings.dtype)
             measured = map(float, _approach(circuit, model.network, inputs, step, times))
             splits.append(GainSplit(k_p, k_i, *(x if np.isfinite(x) else None for x in measured)))
     return splits
 
 
-@eqx.filter_jit
+@Compiled
 def _approach(
     circuit: Circuit, network: Network, inputs: Inputs, step: Step, times: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

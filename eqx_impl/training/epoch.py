@@ -7,15 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._linalg import take
-from .._support.runtime import COMPILER_OPTIONS
+from .._support.compiling import Compiled
 from ..backprop import backprop_update
-from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, soft_targets
+from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, constrained, soft_targets
 from ..equilibrium import Equilibrium, Solver
-from ..learning import Learning, Memory, Step, initial_memory, learning_step
-from ..stability import growth_rate
+from ..extensions.named import Learning, initial_memory
+from ..extensions.stability import growth_rate
+from ..learning import Memory, Step, learn_from_batch
+
+Counts = Bool[Array, " batch"] | None
 
 
 class TrainState(eqx.Module):
@@ -32,6 +35,7 @@ class Totals(NamedTuple):
 
     control_cost: Array
     unsettled: Array
+    out_of_steps: Array
 
 
 class Probe(NamedTuple):
@@ -43,23 +47,26 @@ class Probe(NamedTuple):
 
 
 class Trainer(eqx.Module):
-    """All that stays fixed during training. Without `learning`, it trains by backprop."""
+    """All that stays fixed during training. Without `learning`, it trains by backprop.
+
+    If it `pads` a last short batch, that batch needs no compiled step of its own.
+    """
 
     circuit: Circuit
     learning: Learning | None
     solver: Solver
-    optimiser: optax.GradientTransformation
+    optimiser: Any
     batch_size: int
     soft_target: float
-    feedback_noise: float
     stability_samples: int
+    pads: bool
 
     def initial_state(self, network: Network, key: PRNGKeyArray, lesion: float) -> TrainState:
         """The state before the first epoch."""
         key, memory_key = jax.random.split(key)
         memory = Memory()
         if self.learning:
-            memory = initial_memory(memory_key, network, self.learning, lesion)
+            memory = initial_memory(memory_key, network, self.learning, lesion, self.circuit)
         return TrainState(network, self.optimiser.init(network), memory, jax.random.key_data(key))
 
     def targets(self, network: Network, labels: Array) -> Outputs:
@@ -69,73 +76,88 @@ class Trainer(eqx.Module):
         targets = soft_targets(labels, len(network.readout), self.soft_target)
         return targets.astype(network.readout.dtype)
 
-    def settle(self, state: TrainState, inputs: Inputs, labels: Array, key: PRNGKeyArray) -> Step:
+    def settle(
+        self,
+        state: TrainState,
+        inputs: Inputs,
+        labels: Array,
+        key: PRNGKeyArray,
+        counts: Counts = None,
+    ) -> Step:
         """The learning step of a local rule, before the optimiser."""
         assert self.learning is not None
-        network, noise = state.network, None
-        if self.learning.feedback == "learned":
-            keys = jax.random.split(key, len(network.biases))
-            # Random signs are white noise too, and far cheaper to draw than Gaussians.
-            noise = tuple(
-                self.feedback_noise * jax.random.rademacher(k, (len(inputs), b.size), b.dtype)
-                for k, b in zip(keys, network.biases, strict=True)
-            )
-        targets = self.targets(network, labels)
-        return learning_step(
-            self.circuit, network, inputs, targets, self.learning, self.solver, state.memory, noise
+        network, memory = state.network, state.memory
+        targets, parts = self.targets(network, labels), self.learning.parts(memory)
+        return learn_from_batch(
+            self.circuit, network, inputs, targets, *parts, self.solver, memory, key, counts
         )
 
     def step(
-        self, state: TrainState, inputs: Inputs, labels: Array
+        self, state: TrainState, inputs: Inputs, labels: Array, counts: Counts = None
     ) -> tuple[TrainState, Totals, Probe | None]:
-        """Learn from one batch."""
+        """Learn from one batch. Samples that `counts` does not mark are padding."""
         network, memory, probe = state.network, state.memory, None
         key, noise_key = _split(state.key)
         if self.learning is None:
-            update = backprop_update(self.circuit, network, inputs, self.targets(network, labels))
-            totals = Totals(jnp.zeros((), inputs.dtype), jnp.zeros((), int))
+            targets = self.targets(network, labels)
+            update = backprop_update(self.circuit, network, inputs, targets, counts)
+            totals = Totals(jnp.zeros((), inputs.dtype), jnp.zeros((), int), jnp.zeros((), int))
         else:
-            step = self.settle(state, inputs, labels, noise_key)
+            step = self.settle(state, inputs, labels, noise_key, counts)
             update, memory = step.update, step.memory
-            totals = Totals(step.control_cost.sum(), jnp.sum(~step.settled))
+            out_of_steps = jnp.zeros_like(step.settled)
+            for solve in (step.open_loop, step.closed_loop):
+                out_of_steps |= False if solve.out_of_steps is None else solve.out_of_steps
+            each = (step.control_cost, ~step.settled, out_of_steps)
+            totals = Totals(*(x.sum(where=counts) for x in each))
             if self.stability_samples:
                 few = slice(self.stability_samples)
                 probe = Probe(inputs[few], take(step.closed_loop, few), step.controller.take(few))
         descent = jax.tree.map(jnp.negative, update)  # Optax expects a gradient.
         changes, optimiser = self.optimiser.update(descent, state.optimiser, network)
-        network = optax.apply_updates(network, changes)
+        # Some optimisers' state changes its precision in their first update.
+        optimiser = jax.tree.map(_with_dtype_of, optimiser, state.optimiser)
+        network = constrained(self.circuit, optax.apply_updates(network, changes))
         return TrainState(network, optimiser, memory, key), totals, probe
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=COMPILER_OPTIONS)
-def run_epoch(
+def train_epoch(
     trainer: Trainer, state: TrainState, inputs: Inputs, labels: Array
 ) -> tuple[TrainState, Totals, Probe | None]:
-    """Visit every sample once, in random order. A last short batch is a step of its own."""
+    """Visit every sample once, in random order. The probe is from the last full batch."""
     key, order_key = _split(state.key)
     state = eqx.tree_at(lambda s: s.key, state, key)
-    order = jax.random.permutation(order_key, len(inputs))
-    size = min(trainer.batch_size, len(inputs))
-    batches, rest = jnp.split(order, [len(inputs) - len(inputs) % size])
+    samples, size = len(inputs), min(trainer.batch_size, len(inputs))
+    order = jax.random.permutation(order_key, samples)
+    steps = -(-samples // size) if trainer.pads else samples // size
 
     @partial(jax.jit, inline=True)  # Traced once for both the probe's shape and the scan.
-    def learn(state: TrainState, rows: Array) -> tuple[TrainState, Totals, Probe | None]:
-        return trainer.step(state, inputs[rows], labels[rows])
+    def learn(state: TrainState, places: Array) -> tuple[TrainState, Totals, Probe | None]:
+        rows = order[places % samples]
+        counts = places < samples if steps * size > samples else None
+        return trainer.step(state, inputs[rows], labels[rows], counts)
 
-    def step(carry: tuple[TrainState, Probe | None], rows: Array) -> tuple[Any, Totals]:
-        state, totals, probe = learn(carry[0], rows)
-        return (state, probe), totals
+    def step(carry: tuple[TrainState, Probe | None], places: Array) -> tuple[Any, Totals]:
+        state, totals, probe = learn(carry[0], places)
+        return (
+            state,
+            jax.tree.map(partial(jnp.where, places[-1] < samples), probe, carry[1]),
+        ), totals
 
-    blank = jax.tree.map(jnp.zeros_like, learn.eval_shape(state, batches[:size])[2])
-    (state, probe), totals = jax.lax.scan(step, (state, blank), batches.reshape(-1, size))
+    batches = jnp.arange(steps * size).reshape(steps, size)
+    blank = jax.tree.map(jnp.zeros_like, learn.eval_shape(state, batches[0])[2])
+    (state, probe), totals = jax.lax.scan(step, (state, blank), batches)
     totals = jax.tree.map(jnp.sum, totals)
-    if rest.size:
-        state, more, _ = learn(state, rest)
+    if steps * size < samples:
+        state, more, _ = learn(state, jnp.arange(steps * size, samples))
         totals = jax.tree.map(jnp.add, totals, more)
     return state, totals, probe
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=COMPILER_OPTIONS)
+run_epoch = Compiled(train_epoch)
+
+
+@Compiled
 def probe_stability(circuit: Circuit, network: Network, probe: Probe) -> Float[Array, " samples"]:
     """The growth rate at each probed equilibrium; NaN where that is unknown.
 
@@ -149,3 +171,7 @@ def _split(key: UInt32[Array, " 2"]) -> tuple[UInt32[Array, " 2"], PRNGKeyArray]
     """The next stored key, and one to use now."""
     kept, used = jax.random.split(jax.random.wrap_key_data(key))
     return jax.random.key_data(kept), used
+
+
+def _with_dtype_of(new: Array, old: Array) -> Array:
+    return new if new.dtype == old.dtype else new.astype(old.dtype)

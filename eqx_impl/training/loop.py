@@ -1,39 +1,32 @@
 """Training from start to finish: epochs, measurements and checkpoints."""
 
+import dataclasses
 import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import numpy as np
 import optax
 
-from .._support.errors import Diverged, InputError
-from .._support.files import write_json
+from .._support.errors import InputError
+from .._support.files import unless_in_use, write_json
 from .._support.runtime import computing_on
 from ..data.dataset import Dataset, prepare
-from ..data.encoding import Encoding
 from ..data.samples import Source
 from ..data.sources import read_source
+from ..equilibrium import Solver
+from ..parts import Connection, Feedback, Microcircuit, RateFunction, Tangent
 from ..plasticity import Rule
 from ..runs import run_folder
 from ..runs.checkpoint import read_checkpoint, write_checkpoint
-from ..runs.curves import plot_curves
+from . import health
+from .building import Blueprint, Parts, initial_state, make_trainer
 from .epoch import Trainer, TrainState, probe_stability, run_epoch
 from .model import Metrics, Model
-from .settings import (
-    Settings,
-    make_circuit,
-    make_learning,
-    make_network,
-    make_optimiser,
-    make_solver,
-    unused_settings,
-    with_absolute_paths,
-)
+from .settings import Settings, unused_settings, with_absolute_paths
 
 log = logging.getLogger(__name__)
 
@@ -46,81 +39,72 @@ def train(
     resume: bool = False,
     rule: Rule | None = None,
     optimiser: optax.GradientTransformation | None = None,
+    excitatory: RateFunction | None = None,
+    inhibitory: RateFunction | None = None,
+    microcircuit: Microcircuit | None = None,
+    connections: tuple[Connection, ...] | None = None,
+    feedback: Feedback | None = None,
+    tangent: Tangent | None = None,
+    solver: Solver | None = None,
     on_epoch: Callable[[Metrics], None] | None = None,
 ) -> Model:
     """Train a network and return it.
 
-    `data` (see `from_arrays`), `rule` and `optimiser` take the place of what the settings name.
-    With `out`, the run is saved in that folder after every epoch, and `resume` continues it.
+    `data` (see `from_arrays`) and each part that is passed in take the place of what the settings
+    name. With `out`, the run is saved in that folder after every epoch, and `resume` continues it.
     """
-    _check_arguments(settings, data, out, resume, rule)
+    cells = excitatory, inhibitory, microcircuit, connections
+    parts = Parts(rule, optimiser, *cells, feedback, tangent, solver)
+    _check_arguments(settings, data, out, resume, parts)
     settings = Settings(**with_absolute_paths(settings.model_dump(), Path.cwd()))
-    passed_in = {"data": data, "rule": rule, "optimiser": optimiser}
-    custom = {
-        f"custom {what}": getattr(value, "__name__", "passed in")
-        for what, value in passed_in.items()
-        if value is not None
-    }
+    folder = None if out is None else Path(out)
     with computing_on(settings.device, settings.dtype):
         source = data or read_source(settings)
         dataset = prepare(source, settings, settings.dtype)
         _describe(dataset)
-        trainer, state = start_training(settings, dataset.encoding, rule, optimiser)
         config = run_folder.RunConfig(
             settings=settings,
-            custom=custom,
+            custom=run_folder.custom_names(data=data, **parts.given()),
             versions=run_folder.installed_versions(),
             data_fingerprint=source.fingerprint(),
             encoding=dataset.encoding,
         )
         del source
-        dataset = dataset._replace(
-            train=jax.device_put(dataset.train),
-            validation=jax.device_put(dataset.validation),
-            test=jax.device_put(dataset.test),
+        dataset = dataset._replace(train=jax.device_put(dataset.train))
+        trainer, blueprint = (
+            make_trainer(settings, dataset.encoding, parts),
+            Blueprint.of(settings, dataset.encoding),
         )
+        shapes = initial_state.prepare(trainer, blueprint)
+        model = Model(shapes.network, settings, dataset.encoding, parts=parts)
+        _start_compiling(trainer, shapes, model, dataset)
+        if folder:
+            from ..runs.curves import plot_curves  # Matplotlib loads while XLA compiles.
+        state = initial_state(trainer, blueprint)
 
-        folder = None if out is None else Path(out)
         with run_folder.locked(folder) if folder else nullcontext():
             history: list[Metrics] = []
             if folder:
                 state, history = _open(folder, config, resume, state)
-            for state, metrics in _epochs(trainer, state, dataset, settings, len(history)):  # noqa: B020
+            for state, metrics in _epochs(trainer, state, model, dataset, len(history)):  # noqa: B020
                 history.append(metrics)
                 if folder:
                     _save(folder, state, history)
                 if on_epoch:
                     on_epoch(metrics)
             if folder:
-                plot_curves(history, folder / run_folder.CURVES)
+                with unless_in_use():
+                    plot_curves(history, folder / run_folder.CURVES)
                 write_json(folder / run_folder.RESULT, run_folder.final_result(history))
-    return Model(jax.device_get(state.network), settings, dataset.encoding, tuple(history))
-
-
-def start_training(
-    settings: Settings,
-    encoding: Encoding,
-    rule: Rule | None = None,
-    optimiser: optax.GradientTransformation | None = None,
-) -> tuple[Trainer, TrainState]:
-    """The trainer that the settings describe, and its state before the first epoch."""
-    trainer = Trainer(
-        make_circuit(settings, encoding),
-        make_learning(settings, rule),
-        make_solver(settings),
-        optimiser or make_optimiser(settings),
-        settings.batch_size,
-        settings.soft_target,
-        settings.feedback_noise,
-        settings.stability_samples,
+    model = dataclasses.replace(
+        model, network=jax.device_get(state.network), history=tuple(history)
     )
-    network_key, training_key = jax.random.split(jax.random.key(settings.seed))
-    network = make_network(settings, encoding, network_key)
-    return trainer, trainer.initial_state(network, training_key, settings.lesion)
+    health.warn_if_untrained(model, dataset)
+    return model
 
 
 def _check_arguments(
-    settings: Settings, data: object, out: object, resume: bool, rule: Rule | None
+    settings: Settings, data: object, out: object, resume: bool, parts: Parts
 ) -> None:
     if not isinstance(data, Source | None):
         raise InputError(
@@ -128,13 +112,23 @@ def _check_arguments(
         )
     if resume and out is None:
         raise InputError("--resume needs the run's folder: add --out DIR.")
-    if rule and settings.rule == "backprop":
-        raise InputError("A rule of your own cannot be combined with rule='backprop'.")
+    parts.check()
+    local = parts.given().keys() - {"optimiser", "excitatory", "connections"}
+    if local and settings.rule == "backprop":
+        raise InputError(f"Your own {min(local)} cannot be combined with rule='backprop'.")
     changed = settings.model_dump(exclude_defaults=True).keys()
-    if unused := sorted(changed & unused_settings(settings, custom_rule=rule is not None)):
+    if unused := sorted(changed & unused_settings(settings, parts.given())):
         log.warning(
             "With the other settings of this run, these have no effect: %s.", ", ".join(unused)
         )
+
+
+def _start_compiling(trainer: Trainer, state: TrainState, model: Model, dataset: Dataset) -> None:
+    """All of a run's programs, side by side and the longest first."""
+    _, _, probe = run_epoch.prepare(trainer, state, *dataset.train)
+    model.prepare()
+    if probe:
+        probe_stability.prepare(trainer.circuit, state.network, probe)
 
 
 def _describe(dataset: Dataset) -> None:
@@ -169,72 +163,30 @@ def _open(
 
 def _save(folder: Path, state: TrainState, history: list[Metrics]) -> None:
     write_checkpoint(folder / run_folder.CHECKPOINT, state, history)
-    run_folder.write_metrics(folder, history)
+    with unless_in_use():
+        run_folder.write_metrics(folder, history)
 
 
 def _epochs(
-    trainer: Trainer, state: TrainState, dataset: Dataset, settings: Settings, done: int
+    trainer: Trainer, state: TrainState, model: Model, dataset: Dataset, done: int
 ) -> Iterator[tuple[TrainState, Metrics]]:
     """The state and the metrics after each epoch that is still to be trained."""
-    if done >= settings.epochs:
-        return
-    compiled = run_epoch.lower(trainer, state, *dataset.train).compile()
-    samples = len(dataset.train.inputs)
+    settings, samples = model.settings, len(dataset.train.inputs)
     for epoch in range(done + 1, settings.epochs + 1):
+        run_epoch.wait(trainer, state, *dataset.train)
         started = time.perf_counter()
-        state, totals, probe = jax.block_until_ready(compiled(state, *dataset.train))
+        state, totals, probe = jax.block_until_ready(run_epoch(trainer, state, *dataset.train))
         metrics: Metrics = {"epoch": epoch, "train_seconds": time.perf_counter() - started}
+        rates = probe and probe_stability(trainer.circuit, state.network, probe)
 
-        model = Model(state.network, settings, dataset.encoding)
+        model, totals = dataclasses.replace(model, network=state.network), jax.device_get(totals)
         for name, split in (("validation", dataset.validation), ("test", dataset.test)):
             metrics |= {f"{name}_{key}": value for key, value in model.score(split)[0].items()}
         if trainer.learning:
             metrics["control_cost"] = float(totals.control_cost) / samples
             metrics["unsettled"] = int(totals.unsettled)
-        _check_finite(state, metrics, settings)
-
-        if metrics.get("unsettled"):
-            advice = "raise --max-time or " if settings.solver == "ode" else ""
-            log.warning(
-                "Epoch %d: %d of %d samples did not settle, so their updates are approximate. "
-                "If that persists, %slower --k-p, --k-i or --alpha.",
-                *(epoch, metrics["unsettled"], samples, advice),
-            )
+        health.check_finite(state, metrics, settings)
+        health.warn_if_unsettled(totals, samples, epoch, settings)
         if probe:
-            rates = probe_stability(trainer.circuit, state.network, probe)
-            metrics |= _stability_metrics(np.asarray(rates), epoch)
+            metrics |= health.stability_metrics(np.asarray(rates), epoch)
         yield state, metrics
-
-
-def _stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:
-    known = rates[np.isfinite(rates)]
-    unstable = int(np.sum(known > 0))
-    if unstable:
-        log.warning(
-            "Epoch %d: %d of %d checked equilibria are unstable (growth up to %+.1f /s), so the "
-            "circuit would not settle on them. Lower --k-p or --alpha; see `disinhibit inspect`.",
-            *(epoch, unstable, len(known), known.max()),
-        )
-    if len(known) < len(rates):
-        log.warning(
-            "Epoch %d: the stability of %d samples is unknown; they are unsettled or too stiff.",
-            *(epoch, len(rates) - len(known)),
-        )
-    return {"growth_rate": float(known.max()) if len(known) else None, "unstable": unstable}
-
-
-def _check_finite(state: TrainState, metrics: Metrics, settings: Settings) -> None:
-    numbers = jax.tree.leaves(eqx.filter((state, metrics), eqx.is_inexact_array_like))
-    if all(np.isfinite(part).all() for part in numbers):
-        return
-    suspects = [f"too large a learning rate ({settings.learning_rate:g})"]
-    if settings.rule != "backprop":
-        suspects.append("control that is too strong (--k-p, --k-i, --alpha)")
-    if settings.rule == "linear":
-        suspects.append("interneurons so silent that the tangent is vertical (--gamma-inh)")
-    if settings.scaling == "none":
-        suspects.append("unscaled inputs")
-    raise Diverged(
-        f"Training produced non-finite numbers in epoch {metrics['epoch']} and was stopped; a run "
-        f"folder keeps the state from before that epoch. Likely cause: {', or '.join(suspects)}."
-    )

@@ -1,25 +1,44 @@
 """A trained network with all that it needs to predict and to be scored."""
 
 import dataclasses
-from functools import partial
+from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from .._support.runtime import COMPILER_OPTIONS, computing_on
-from ..backprop import mlp_output
+from .._linalg import apply
+from .._support.compiling import Compiled
+from .._support.runtime import computing_on
+from ..backprop import mlp_rates
 from ..data.dataset import Split
 from ..data.encoding import Encoding
 from ..data.samples import Samples, samples_from_arrays
-from ..dynamics import Circuit, Inputs, Network, Outputs, output_loss, soft_targets
+from ..dynamics import (
+    Circuit,
+    Inputs,
+    Network,
+    Outputs,
+    output_loss,
+    soft_targets,
+    with_traced_numbers,
+)
 from ..equilibrium import open_loop_state
-from .settings import Settings, make_circuit
+from .building import Parts, make_circuit
+from .settings import Settings
 
 Metrics = dict[str, float | None]
 
-_CHUNK = 500
+_CHUNK = 250
+
+
+class Response(NamedTuple):
+    """For each sample: its open-loop output, its loss, and each layer's largest rate."""
+
+    outputs: np.ndarray
+    losses: np.ndarray
+    peak_rates: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,11 +49,12 @@ class Model:
     settings: Settings
     encoding: Encoding
     history: tuple[Metrics, ...] = ()
+    parts: Parts = Parts()
 
     @property
     def circuit(self) -> Circuit:
-        """The constants of its cells and controller."""
-        return make_circuit(self.settings, self.encoding)
+        """Its cells, their wiring and the controller."""
+        return make_circuit(self.settings, self.encoding, self.parts)
 
     def predict(self, inputs: ArrayLike) -> np.ndarray:
         """Class names, or (samples, targets) in the targets' units, for unscaled inputs."""
@@ -42,7 +62,7 @@ class Model:
 
     def outputs(self, samples: Samples) -> np.ndarray:
         """The open-loop outputs for unscaled samples."""
-        return self._respond(self.encoding.encode_inputs(samples, self.settings.dtype))
+        return self.respond(self.encoding.encode_inputs(samples, self.settings.dtype)).outputs
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
         """Outputs as class names, or in the targets' units."""
@@ -52,33 +72,57 @@ class Model:
 
     def score(self, split: Split) -> tuple[Metrics, np.ndarray]:
         """The loss with the accuracy in percent or the MSE in the targets' units; the outputs."""
-        outputs, labels = self._respond(split.inputs), np.asarray(split.targets)
+        labels = np.asarray(split.targets)
+        outputs, losses, _ = self.respond(split.inputs, labels)
         metrics: Metrics = {"accuracy": None}
-        with computing_on(self.settings.device, self.settings.dtype):
-            loss = _mean_loss(self.circuit, self.settings.soft_target, outputs, labels)
         if self.encoding.classes:
             metrics["accuracy"] = 100 * int(np.sum(outputs.argmax(axis=1) == labels)) / len(labels)
         else:
             metrics["mse"] = float(np.mean((self.decode(outputs) - self.decode(labels)) ** 2))
-        return metrics | {"loss": float(loss)}, outputs
+        return metrics | {"loss": float(losses.mean(dtype=np.float64))}, outputs
 
-    def _respond(self, inputs: np.ndarray) -> np.ndarray:
+    def respond(self, inputs: np.ndarray, labels: np.ndarray | None = None) -> Response:
+        """The response to scaled inputs, in chunks of one size so that one program serves any."""
         with computing_on(self.settings.device, self.settings.dtype):
-            is_mlp = self.settings.rule == "backprop"
-            return np.asarray(_respond(self.circuit, is_mlp, self.network, inputs))
+            *model, blank_inputs, blank_labels = self._arguments()
+            chunks = []
+            for start in range(0, len(inputs), _CHUNK):
+                x, y, rows = blank_inputs.copy(), blank_labels.copy(), slice(start, start + _CHUNK)
+                count = len(inputs[rows])
+                x[:count], y[:count] = inputs[rows], 0 if labels is None else labels[rows]
+                chunks.append([np.asarray(part)[:count] for part in _respond(*model, x, y)])
+        return Response(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def prepare(self) -> None:
+        """Start compiling what `respond` needs. The network may be only shapes."""
+        _respond.prepare(*self._arguments())
+
+    def _arguments(self) -> tuple[Any, ...]:
+        dtype, encoding = self.settings.dtype, self.encoding
+        circuit, soft_target = with_traced_numbers((self.circuit, self.settings.soft_target), dtype)
+        labels = (
+            np.zeros(_CHUNK, np.int32)
+            if encoding.classes
+            else np.zeros((_CHUNK, encoding.outputs), dtype)
+        )
+        inputs = np.zeros((_CHUNK, encoding.inputs), dtype)
+        return circuit, self.settings.rule == "backprop", soft_target, self.network, inputs, labels
 
 
-@partial(jax.jit, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
-def _respond(circuit: Circuit, is_mlp: bool, network: Network, inputs: Inputs) -> Outputs:
-    def one(sample: Array) -> Array:
-        if is_mlp:
-            return mlp_output(circuit, network, sample)
-        return open_loop_state(circuit, network, sample).output
-
-    return jax.lax.map(one, inputs, batch_size=_CHUNK)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _mean_loss(circuit: Circuit, soft_target: float, outputs: Outputs, labels: Array) -> Array:
+@Compiled
+def _respond(
+    circuit: Circuit,
+    is_mlp: bool,
+    soft_target: float,
+    network: Network,
+    inputs: Inputs,
+    labels: Array,
+) -> tuple[Outputs, Array, Array]:
+    if is_mlp:
+        rates = mlp_rates(circuit, network, inputs)
+    else:
+        rates = list(map(circuit.excitatory.rate, open_loop_state(circuit, network, inputs).u_exc))
+    outputs = apply(network.readout, rates[-1])
     targets = soft_targets(labels, outputs.shape[1], soft_target) if labels.ndim == 1 else labels
-    return output_loss(circuit.loss, outputs, targets).mean()
+    peaks = jnp.stack([jnp.abs(rate).max(axis=1) for rate in rates], axis=1)
+    return outputs, output_loss(circuit.loss, outputs, targets), peaks

@@ -1,98 +1,153 @@
-"""Every setting of a run, and the model that the settings describe."""
+"""Every setting of a run. The command line makes its flags from these, so JAX stays out."""
 
-import dataclasses
-import functools
 import os
-from itertools import pairwise
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import jax
-import optax
-from jaxtyping import PRNGKeyArray
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from .._support.errors import InputError
-from ..activation import Activation
-from ..data.encoding import Encoding
-from ..data.options import NAMED_SETS, CommaSeparated, DataOptions
-from ..dynamics import Circuit, Loss, Network, random_network
-from ..equilibrium import Solver
-from ..feedback import JacobianKind
-from ..learning import FeedbackKind, Learning, TangentKind
-from ..plasticity import RULES, Rule
-from ..solvers.direct import DirectSolver
-from ..solvers.ode import OdeSolver
+from .._support.names import FeedbackKind, JacobianKind, TangentKind
+from .._support.options import CommaSeparated, Flag
+from ..data.options import NAMED_SETS, DataOptions
 
-MAX_WEIGHTS = 2**30
-_INITIALISERS = {
-    "xavier": jax.nn.initializers.xavier_normal(),
-    "lecun": jax.nn.initializers.lecun_normal(),
-    "kaiming": jax.nn.initializers.kaiming_normal(),
-}
-_CONTROL_SETTINGS = (
-    *("feedback", "jacobian", "alpha", "lesion", "solver", "tolerance", "stability_samples"),
-    *("beta_inh", "gamma_inh", "tau_exc", "tau_inh", "tau_control", "k_p", "k_i"),
-)
+Decay = Annotated[float, Field(gt=0, le=1)]
+Sizes = Annotated[tuple[PositiveInt, ...], CommaSeparated]
+
+
+def _flag(text: str, *conditions: Callable[[dict[str, Any]], bool]) -> Flag:
+    """A setting that has an effect only under these conditions on the others."""
+    return Flag(text, used=lambda values: all(holds(values) for holds in conditions))
+
+
+def _is(name: str, *choices: str) -> Callable[[dict[str, Any]], bool]:
+    return lambda values: values[name] in choices
+
+
+def _built_in(part: str) -> Callable[[dict[str, Any]], bool]:
+    return lambda values: values.get(part) != "custom"
+
+
+_LOCAL = _is("rule", "exact", "linear", "custom")
+_LINEAR = _is("rule", "linear", "custom")
+_LEARNED = _is("feedback", "learned")
+_EXC, _INH = _built_in("excitatory"), _built_in("inhibitory")
 
 
 class Settings(DataOptions):
     """The flags of `disinhibit train`, with underscores for hyphens. Defaults are the paper's."""
 
-    hidden: Annotated[tuple[PositiveInt, ...], CommaSeparated, Field(min_length=1)] = (256,)
-    beta_exc: PositiveFloat = 1.0
-    gamma_exc: float = 0.0
-    beta_inh: PositiveFloat = 1.0
-    gamma_inh: float = 0.0
-    tau_exc: PositiveFloat = 0.02
-    tau_inh: PositiveFloat = 0.005
-    init: Literal["xavier", "lecun", "kaiming"] = "xavier"
+    hidden: Annotated[
+        Sizes,
+        Field(min_length=1),
+        Flag("E/I pairs in each hidden layer, such as 256,256,256.", "N,N,…"),
+    ] = (256,)
+    beta_exc: Annotated[PositiveFloat, _flag("Scale β of excitatory rates.", _EXC)] = 1.0
+    gamma_exc: Annotated[float, _flag("Threshold γ of excitatory cells (a potential).", _EXC)] = 0.0
+    beta_inh: Annotated[PositiveFloat, _flag("Scale β of inhibitory rates.", _LOCAL, _INH)] = 1.0
+    gamma_inh: Annotated[
+        float, _flag("Threshold γ of interneurons (a potential).", _LOCAL, _INH)
+    ] = 0.0
+    tau_exc: Annotated[PositiveFloat, _flag("Excitatory time constant (seconds).", _LOCAL)] = 0.02
+    tau_inh: Annotated[PositiveFloat, _flag("Inhibitory time constant (seconds).", _LOCAL)] = 0.005
+    init: Annotated[
+        Literal["xavier", "lecun", "kaiming"], Flag("Variance of the initial weights.")
+    ] = "xavier"
 
-    tau_control: PositiveFloat = 0.1
-    k_p: NonNegativeFloat = 0.2
-    k_i: NonNegativeFloat = 0.4
-    loss: Literal["auto", "cross-entropy", "mse"] = "auto"
-    soft_target: float = Field(default=0.99, gt=0.5, le=1)
+    tau_control: Annotated[
+        PositiveFloat, _flag("The controller's time constant (seconds).", _LOCAL)
+    ] = 0.1
+    k_p: Annotated[NonNegativeFloat, _flag("Proportional gain (no unit).", _LOCAL)] = 0.2
+    k_i: Annotated[NonNegativeFloat, _flag("Integral gain (no unit).", _LOCAL)] = 0.4
+    loss: Annotated[
+        Literal["auto", "cross-entropy", "mse"], Flag("auto: cross-entropy for classes, else mse.")
+    ] = "auto"
+    soft_target: Annotated[
+        float, Field(gt=0.5, le=1), Flag("Target for the right class (probability).")
+    ] = 0.99
 
-    feedback: FeedbackKind = "per-sample"
-    jacobian: JacobianKind = "feedforward"
-    alpha: NonNegativeFloat = 1.0
-    feedback_noise: PositiveFloat = 0.1
-    feedback_decay: float = Field(default=0.005, gt=0, le=1)
-    lesion: float = Field(default=0.0, ge=0, le=1)
+    feedback: Annotated[
+        FeedbackKind,
+        _flag("Where the feedback weights Q come from.", _LOCAL, _built_in("feedback")),
+    ] = "per-sample"
+    jacobian: Annotated[
+        JacobianKind,
+        _flag(
+            "Whether J allows for each pair's own inhibition.",
+            _LOCAL,
+            _is("feedback", "per-sample", "average"),
+        ),
+    ] = "feedforward"
+    alpha: Annotated[
+        NonNegativeFloat,
+        _flag("Norm α of each layer's Q (no unit).", _LOCAL, _built_in("feedback")),
+    ] = 1.0
+    feedback_noise: Annotated[
+        PositiveFloat, _flag("Noise for learned feedback (a potential).", _LOCAL, _LEARNED)
+    ] = 0.1
+    feedback_decay: Annotated[
+        Decay, _flag("Decay of learned feedback (share per batch).", _LOCAL, _LEARNED)
+    ] = 0.005
+    lesion: Annotated[
+        float, Field(ge=0, le=1), _flag("Share of interneurons that get no feedback.", _LOCAL)
+    ] = 0.0
 
-    rule: Literal["exact", "linear", "backprop"] = "exact"
-    tangent: TangentKind = "batch"
-    tangent_rate: PositiveFloat = 0.5
-    tangent_decay: float = Field(default=0.1, gt=0, le=1)
+    rule: Annotated[
+        Literal["exact", "linear", "backprop"], _flag("Learning rule.", _built_in("rule"))
+    ] = "exact"
+    tangent: Annotated[
+        TangentKind,
+        _flag("The rate r̃ at which the linear rule is exact.", _LINEAR, _built_in("tangent")),
+    ] = "batch"
+    tangent_rate: Annotated[
+        PositiveFloat,
+        _flag(
+            "The fixed r̃, and the start of a running one (a rate).",
+            _LINEAR,
+            _is("tangent", "fixed", "running"),
+        ),
+    ] = 0.5
+    tangent_decay: Annotated[
+        Decay, _flag("Decay of a running r̃ (share per batch).", _LINEAR, _is("tangent", "running"))
+    ] = 0.1
 
-    solver: Literal["direct", "ode"] = "direct"
-    tolerance: PositiveFloat | None = None
-    max_time: PositiveFloat = 2.0
-    stability_samples: int = Field(default=4, ge=0)
+    solver: Annotated[
+        Literal["direct", "ode"],
+        _flag("Solve for the equilibrium, or integrate to it.", _LOCAL, _built_in("solver")),
+    ] = "direct"
+    tolerance: Annotated[
+        PositiveFloat | None,
+        _flag(
+            "Largest residual at rest (a potential). "
+            "[default: 1e-6; in float64 1e-12, or 1e-8 for ode]",
+            _LOCAL,
+            _built_in("solver"),
+        ),
+    ] = None
+    max_time: Annotated[
+        PositiveFloat,
+        _flag("How long the ode solver may integrate (seconds).", _LOCAL, _is("solver", "ode")),
+    ] = 2.0
+    stability_samples: Annotated[
+        NonNegativeInt, _flag("Samples checked for stability in each epoch.", _LOCAL)
+    ] = 4
 
-    epochs: PositiveInt = 50
-    batch_size: PositiveInt = 100
-    optimiser: Literal["adam", "sgd"] = "adam"
-    learning_rate: PositiveFloat = 0.001
-    dtype: Literal["float32", "float64"] = "float32"
-    device: Literal["auto", "cpu", "gpu"] = "auto"
+    epochs: Annotated[PositiveInt, Flag("Passes through the training set.")] = 50
+    batch_size: Annotated[PositiveInt, Flag("Samples in a step.")] = 100
+    optimiser: Annotated[
+        Literal["adam", "sgd"], _flag("What applies the rule's updates.", _built_in("optimiser"))
+    ] = "adam"
+    learning_rate: Annotated[
+        PositiveFloat, _flag("The optimiser's step size (no unit).", _built_in("optimiser"))
+    ] = 0.001
+    dtype: Annotated[Literal["float32", "float64"], Flag("Precision.")] = "float32"
+    device: Annotated[Literal["auto", "cpu", "gpu"], Flag("Where to compute.")] = "auto"
 
 
-def unused_settings(settings: Settings, custom_rule: bool = False) -> set[str]:
-    """The settings that cannot affect a run, given its other settings."""
-    local = settings.rule != "backprop"
-    has_tangent = custom_rule or settings.rule == "linear"
-    used = dict.fromkeys(_CONTROL_SETTINGS, local) | {
-        "jacobian": local and settings.feedback in ("per-sample", "average"),
-        "feedback_noise": local and settings.feedback == "learned",
-        "feedback_decay": local and settings.feedback == "learned",
-        "max_time": local and settings.solver == "ode",
-        "tangent": has_tangent,
-        "tangent_rate": has_tangent and settings.tangent in ("fixed", "running"),
-        "tangent_decay": has_tangent and settings.tangent == "running",
-    }
-    return {name for name, is_used in used.items() if not is_used}
+def unused_settings(settings: Settings, passed_in: Collection[str] = ()) -> set[str]:
+    """The settings that cannot affect a run, given the others and the parts passed in."""
+    values = settings.model_dump() | dict.fromkeys(passed_in, "custom")
+    return {name for name in Settings.model_fields if not Settings.flag(name).used(values)}
 
 
 def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
@@ -105,53 +160,3 @@ def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
             if os.path.exists(path):
                 resolved[name] = str(path.resolve())
     return resolved
-
-
-def make_circuit(settings: Settings, encoding: Encoding) -> Circuit:
-    """The cells and the controller."""
-    if settings.loss == "cross-entropy" and not encoding.classes:
-        raise InputError("Regression needs --loss mse. For classes, say --task classification.")
-    loss: Loss = "cross-entropy" if encoding.classes and settings.loss != "mse" else "mse"
-    return Circuit(
-        excitatory=Activation(settings.beta_exc, settings.gamma_exc),
-        inhibitory=Activation(settings.beta_inh, settings.gamma_inh),
-        tau_exc=settings.tau_exc,
-        tau_inh=settings.tau_inh,
-        tau_control=settings.tau_control,
-        k_p=settings.k_p,
-        k_i=settings.k_i,
-        loss=loss,
-    )
-
-
-def make_learning(settings: Settings, rule: Rule | None = None) -> Learning | None:
-    """How the network learns; None for backprop."""
-    if settings.rule == "backprop":
-        return None
-    names = {field.name for field in dataclasses.fields(Learning)} - {"rule"}
-    return Learning(rule or RULES[settings.rule], **settings.model_dump(include=names))
-
-
-def make_solver(settings: Settings) -> Solver:
-    """How the network settles."""
-    if settings.solver == "ode":
-        return OdeSolver(settings.tolerance, settings.max_time)
-    return DirectSolver(settings.tolerance)
-
-
-def make_optimiser(settings: Settings) -> optax.GradientTransformation:
-    """What turns a rule's updates into weight changes."""
-    return _optimiser(settings.optimiser, settings.learning_rate)
-
-
-@functools.cache  # Runs that share the optimiser object also share their compiled epoch.
-def _optimiser(name: str, learning_rate: float) -> optax.GradientTransformation:
-    return (optax.adam if name == "adam" else optax.sgd)(learning_rate)
-
-
-def make_network(settings: Settings, encoding: Encoding, key: PRNGKeyArray) -> Network:
-    """The untrained network."""
-    sizes = (encoding.inputs, *settings.hidden, encoding.outputs)
-    if (count := sum(a * b for a, b in pairwise(sizes))) > MAX_WEIGHTS:
-        raise InputError(f"hidden: {count:,} weights exceed the limit of {MAX_WEIGHTS:,}.")
-    return random_network(key, sizes, _INITIALISERS[settings.init], settings.dtype)

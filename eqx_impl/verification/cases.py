@@ -57,8 +57,8 @@ class _Settings(_Strict):
 
 
 class _File(_Strict):
-    format: float
-    settings: _Settings
+    format: float = FORMAT
+    settings: _Settings = _Settings()
     weights: Annotated[list[Rows], Field(min_length=2)]
     biases: Rows
     inputs: Rows
@@ -70,7 +70,7 @@ def load_case(path: str | Path) -> Case:
     """Read and check a case file."""
     path = Path(path)
     document = read_document(path, "JSON")
-    check_format(path, document.get("format"), FORMAT)
+    check_format(path, document.get("format", FORMAT), FORMAT)
     try:
         file = _File.model_validate(document)
     except pydantic.ValidationError as error:

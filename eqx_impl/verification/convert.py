@@ -1,23 +1,29 @@
 """Parameters from one implementation to the other."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 import reference
 
+from .._support.errors import InputError
 from ..activation import Activation
+from ..connection import Dense
 from ..dynamics import Circuit, Network
+from ..pair import Pair
 
 _NUMBERS = ("tau_exc", "tau_inh", "tau_control", "k_p", "k_i")
 
 
 def to_reference(circuit: Circuit, network: Network) -> tuple[reference.Circuit, reference.Network]:
     """The same circuit and network for `reference`, in float64."""
-    exc, inh = (
-        reference.Activation(float(phi.beta), float(phi.gamma))
-        for phi in (circuit.excitatory, circuit.inhibitory)
-    )
-    numbers = {name: float(getattr(circuit, name)) for name in _NUMBERS}
+    cells: Any = circuit.excitatory, circuit.inhibitory
+    parts = {type(part) for part in (*cells, circuit.microcircuit, *circuit.connections)}
+    if others := parts - {Activation, Pair, Dense}:
+        raise InputError(f"The paper's reference has no {min(part.__name__ for part in others)}.")
+    exc, inh = (reference.Activation(float(phi.beta), float(phi.gamma)) for phi in cells)
+    numbers: dict[str, Any] = {name: float(getattr(circuit, name)) for name in _NUMBERS}
     plain = jax.tree.map(lambda x: np.array(x, np.float64), network)
     return (
         reference.Circuit(exc, inh, loss=circuit.loss, **numbers),
@@ -30,7 +36,7 @@ def from_reference(
 ) -> tuple[Circuit, Network]:
     """The same circuit and network for `eqx_impl`. Computing in float64 needs `jax.enable_x64`."""
     exc, inh = (Activation(*map(float, phi)) for phi in (circuit.excitatory, circuit.inhibitory))
-    numbers = {name: float(getattr(circuit, name)) for name in _NUMBERS}
+    numbers: dict[str, Any] = {name: float(getattr(circuit, name)) for name in _NUMBERS}
     weights, biases, readout = jax.tree.map(lambda x: np.array(x, dtype), network)
     return (
         Circuit(exc, inh, loss=circuit.loss, **numbers),

@@ -4,22 +4,22 @@ import logging
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 
 import reference
 from reference.learning import mean_changes
 
+from .._support.compiling import Compiled
 from .._support.errors import RunError, check_choice
-from ..dynamics import Circuit, Inputs, Network, Outputs
+from ..dynamics import Circuit, Inputs, Network, Outputs, with_traced_numbers
 from ..equilibrium import Solver
-from ..learning import Learning, learning_step
+from ..extensions.named import Learning, learning_step
+from ..extensions.stability import linearised_dynamics, spectral_abscissa
 from ..learning import mean_changes as batch_changes
 from ..plasticity import linear_rule
 from ..solvers.direct import DirectSolver
 from ..solvers.ode import OdeSolver
-from ..stability import linearised_dynamics, spectral_abscissa
 from .cases import Case
 from .convert import from_reference
 
@@ -29,6 +29,21 @@ Implementation = Literal["reference", "equinox"]
 SolverName = Literal["direct", "ode"]
 Solution = dict[str, Any]
 
+_TOLERANCE, _MAX_STEPS = 1e-11, 200_000
+
+
+class Unsettled(RunError):
+    """Some samples did not reach a fixed point. `cause` says why, in a word or two."""
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+def patience(case: Case) -> float:
+    """How long the ode solvers wait, in seconds."""
+    return 100 * max(case.circuit.tau_exc, case.circuit.tau_inh, case.circuit.tau_control)
+
 
 def solve_case(
     case: Case,
@@ -37,31 +52,83 @@ def solve_case(
     stability: bool = False,
 ) -> Solution:
     """Arrays in the shape of a case's `expected`. Raises `RunError` if a sample does not settle."""
+    solution = solve_quietly(case, implementation, solver, stability)
+    if unstable := np.flatnonzero(solution.get("spectral_abscissa", np.zeros(0)) > 0).tolist():
+        log.warning(
+            "Samples %s are unstable: the circuit would never settle on their roots.", unstable
+        )
+    return solution
+
+
+def solve_quietly(
+    case: Case, implementation: Implementation, solver: SolverName, stability: bool
+) -> Solution:
+    """`solve_case`, without a warning of instability."""
     check_choice("implementation", implementation, Implementation)
     check_choice("solver", solver, SolverName)
-    solve = _with_reference if implementation == "reference" else _with_equinox
     with np.errstate(all="ignore"):  # The results are checked below.
-        solution, settled = solve(case, solver, stability)
-    if not np.all(settled):
-        advice = "Lower k_p, k_i or alpha."
-        if solver == "ode":
-            advice = (
-                "The circuit is unstable, or needs more than 2 s: see --solver direct --stability."
-            )
-        raise RunError(
+        if implementation == "reference":
+            solution, settled = _with_reference(case, solver, stability)
+        else:
+            with jax.enable_x64(True):
+                solution, settled = jax.device_get(
+                    _with_equinox(*_arguments(case, solver, stability))
+                )
+    if samples := np.flatnonzero(~np.array(settled)).tolist():
+        cause, advice = (
+            _why_unsettled(case, samples) if solver == "ode" else ("", "Lower k_p, k_i or alpha.")
+        )
+        raise Unsettled(
             f"{case.name}: the {implementation} {solver} solver did not settle on samples "
-            f"{np.flatnonzero(~np.array(settled)).tolist()} (counted from 0). {advice}"
+            f"{samples} (counted from 0). {advice}",
+            cause,
         )
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution)):
         raise RunError(
             f"{case.name}: the results are not finite. The numbers overflow, or an interneuron "
             "is so silent that the linear rule has no tangent."
         )
-    if unstable := np.flatnonzero(solution.get("spectral_abscissa", np.zeros(0)) > 0).tolist():
-        log.warning(
-            "Samples %s are unstable: the circuit would never settle on their roots.", unstable
-        )
     return solution
+
+
+def start_compiling(case: Case, solver: SolverName, stability: bool) -> None:
+    """Have the Equinox program for a case compiled in the background."""
+    with jax.enable_x64(True):
+        _with_equinox.prepare(*_arguments(case, solver, stability))
+
+
+def modes(case: Case, step: Any) -> list[np.ndarray]:
+    """Each sample's eigenvalues where a step of the reference ended."""
+    samples = zip(case.inputs, step.closed_loop, step.controller, strict=True)
+    return [
+        np.linalg.eigvals(
+            reference.linearised_dynamics(case.circuit, case.network, x, end.state, controller)
+        )
+        for x, end, controller in samples
+    ]
+
+
+def _why_unsettled(case: Case, samples: list[int]) -> tuple[str, str]:
+    step = reference.learning_step(
+        case.circuit, case.network, case.inputs, case.targets, case.learning
+    )
+    if not all(step.settled):
+        return "unsettled", "The direct solver finds no fixed point either."
+    rates = np.concatenate([modes(case, step)[n] for n in samples])
+    growth, fastest, waited = rates.real.max(), np.abs(rates).max(), patience(case)
+    if growth > 0:
+        return "unstable", f"The circuit is unstable: a perturbation grows at {growth:+.3g} /s."
+    if fastest * min(waited, 25 / -growth) > _MAX_STEPS / 4:
+        return (
+            "stiff",
+            f"The circuit is too stiff for the step limit: its fastest mode has {fastest:.3g} /s.",
+        )
+    if -growth * waited < 30:
+        return (
+            "slow",
+            f"The circuit is stable but slow: {growth:.3g} /s is too little for {waited:g} s.",
+        )
+    return "out of reach", f"Its fixed point is stable ({growth:.3g} /s), but is not reached."
 
 
 def _solution(
@@ -96,30 +163,24 @@ def _with_reference(case: Case, solver: SolverName, stability: bool) -> tuple[So
     feedback = stack_samples(step.controller).feedback
     solution = _solution(free.state, feedback, held.state, held.control, step.update, linear)
     if stability and all(step.settled):
-        matrices = (
-            reference.linearised_dynamics(circuit, network, x, root.state, controller)
-            for x, root, controller in zip(
-                case.inputs, step.closed_loop, step.controller, strict=True
-            )
-        )
-        solution["spectral_abscissa"] = np.array(list(map(reference.spectral_abscissa, matrices)))
+        solution["spectral_abscissa"] = np.array([m.real.max() for m in modes(case, step)])
     return solution, step.settled
 
 
-def _with_equinox(case: Case, solver: SolverName, stability: bool) -> tuple[Solution, Any]:
+def _arguments(case: Case, solver: SolverName, stability: bool) -> tuple[Any, ...]:
     circuit, network = from_reference(case.circuit, case.network, "float64")
     chosen = case.learning
-    learning = Learning(alpha=chosen.alpha, jacobian=chosen.jacobian, feedback=chosen.feedback)
-    method = OdeSolver() if solver == "ode" else DirectSolver()
-    with jax.enable_x64(True):
-        inputs, targets = jax.device_put((case.inputs, case.targets))
-        result = _compiled(circuit, network, inputs, targets, learning, method, stability)
-    solution, settled = jax.device_get(result)
-    return solution, settled
+    learning = Learning(
+        alpha=float(chosen.alpha), jacobian=chosen.jacobian, feedback=chosen.feedback
+    )
+    ode = OdeSolver(_TOLERANCE, float(patience(case)), max_steps=_MAX_STEPS)
+    batch = np.asarray(case.inputs, float), np.asarray(case.targets, float)
+    arguments = circuit, network, *batch, learning, ode if solver == "ode" else DirectSolver()
+    return *with_traced_numbers(arguments, "float64"), stability
 
 
-@eqx.filter_jit
-def _compiled(
+@Compiled
+def _with_equinox(
     circuit: Circuit,
     network: Network,
     inputs: Inputs,
@@ -130,9 +191,8 @@ def _compiled(
 ) -> tuple[Solution, jax.Array]:
     step = learning_step(circuit, network, inputs, targets, learning, solver)
     held, control = step.closed_loop.state, step.closed_loop.control
-    feedback = [
-        q.dense().mT.repeat(len(inputs) // len(q.scale), 0) for q in step.controller.feedback
-    ]
+    matrices: Any = step.controller.feedback
+    feedback = [q.dense().mT.repeat(len(inputs) // len(q.scale), 0) for q in matrices]
     linear = batch_changes(circuit, linear_rule, step.activities)
     solution = _solution(step.open_loop.state, feedback, held, control, step.update, linear)
     if stability:

@@ -11,13 +11,18 @@ from hypothesis import strategies as st
 
 import eqx_impl
 import reference
-from eqx_impl import diagnostics, dynamics, online
+from eqx_impl import dynamics, online
+from eqx_impl.extensions import diagnostics
+from eqx_impl.pair import pair_equilibrium
+from eqx_impl.plasticity import Threshold
 from eqx_impl.verification.cases import Case, random_case
 from eqx_impl.verification.solve import stack_samples
-from reference import diagnostics as reference_diagnostics
 from reference import online as reference_online
 from reference.dynamics import output_loss, soft_targets
-from reference.learning import Memory
+from reference.extensions import diagnostics as reference_diagnostics
+from reference.extensions.named import Memory
+from reference.extensions.tangents import running_tangent_velocity
+from reference.plasticity import Activity
 from tests.support import (
     activations,
     assert_close,
@@ -41,7 +46,8 @@ def assert_steps_agree(ours, theirs, tolerance):
         assert_close((found.state, found.control), expected[:2], tolerance, name)
     feedback = [q.dense().mT for q in ours.controller.feedback]
     assert_close(feedback, stack_samples(theirs.controller).feedback, tolerance, "Q")
-    assert_close(ours.activities, stack_samples(theirs.activities), tolerance, "activities")
+    seen = [[getattr(layer, name) for name in Activity._fields] for layer in ours.activities]
+    assert_close(seen, stack_samples(theirs.activities), tolerance, "activities")
     assert_close(ours.control_cost, np.array(theirs.control_cost), tolerance, "H")
     assert_close(ours.update, theirs.update, tolerance, "update")
     assert_close(ours.memory, theirs.memory, tolerance, "memory")
@@ -139,14 +145,18 @@ def test_online_field(case, rule, tangent):
     u_exc, u_inh, rates = (tuple(random.uniform(0.1, 2, n) for n in sizes) for _ in range(3))
     feedback = tuple(random.normal(size=(n, outputs)) for n in sizes)
     fast = (u_exc, u_inh, random.normal(size=outputs), rates, feedback)
-    choices = {"alpha": case.learning.alpha, "jacobian": case.learning.jacobian, "tangent": tangent}
+    choices = {"alpha": case.learning.alpha, "jacobian": case.learning.jacobian}
     sample = case.inputs[0], case.targets[0]
 
     learning = reference_online.OnlineLearning(rule, **choices)
-    state = reference_online.OnlineState(*fast, case.network)
-    expected = reference_online.online_field(case.circuit, learning, state, *sample)
+    state = reference_online.OnlineState(*fast[:3], feedback, case.network)
+    running = tangent == "running"
+    d = reference_online.online_field(case.circuit, learning, state, *sample, rates * running)
+    r_inh = map(case.circuit.inhibitory.rate, u_inh)
+    d_rates = [running * running_tangent_velocity(*p, 1.0) for p in zip(rates, r_inh, strict=True)]
+    expected = (*d[:3], d_rates, *d[3:])
     circuit, network, *_ = converted(case)
-    ours = online.OnlineLearning(getattr(eqx_impl, rule.__name__), **choices)
+    ours = online.OnlineLearning(getattr(eqx_impl, rule.__name__), **choices, tangent=tangent)
     found = compiled(
         online.online_field, circuit, ours, online.OnlineState(*fast, network), *sample
     )
@@ -169,7 +179,7 @@ def test_measures_of_updates(seed):
         expected = getattr(reference_diagnostics, name)(a, b)
         assert_close(compiled(getattr(diagnostics, name), a, b), expected, 1e-8)
     expected = reference_diagnostics.depression_only(a, b, reference.plasticity.Threshold(0.3, 1.1))
-    found = compiled(diagnostics.depression_only, a, b, eqx_impl.plasticity.Threshold(0.3, 1.1))
+    found = compiled(diagnostics.depression_only, a, b, Threshold(0.3, 1.1))
     assert found == pytest.approx(expected)
 
 
@@ -198,7 +208,7 @@ def test_pair_equilibrium_for_any_drive_and_current(dtype, beta):
     theirs = reference.Circuit(reference.Activation(beta, 3), reference.Activation(1, 2))
     ours = eqx_impl.Circuit(eqx_impl.Activation(beta, 3), eqx_impl.Activation(1, 2))
     found = compiled(
-        eqx_impl.equilibrium.pair_equilibrium,
+        pair_equilibrium,
         ours,
         drive.astype(dtype),
         current.astype(dtype),
@@ -210,7 +220,7 @@ def test_pair_equilibrium_for_any_drive_and_current(dtype, beta):
 
 @pytest.mark.parametrize("loss", ["cross-entropy", "mse"])
 def test_many_outputs_under_weak_and_strong_control(loss):
-    """Secant steps suffice for the first, and damped Newton steps must rescue the second."""
+    """Secant steps suffice for the first, and implicit steps must rescue the second."""
     random = np.random.default_rng(0)
     network = reference.Network(
         [random.normal(size=(6, 3))], [np.zeros(6)], random.normal(size=(20, 6))

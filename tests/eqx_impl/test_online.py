@@ -5,8 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from eqx_impl import InputError, OnlineLearning, RunError, learn_online, random_network
+from eqx_impl import (
+    InputError,
+    OnlineLearning,
+    RunError,
+    learn_online,
+    random_network,
+    simulate_online,
+)
 from eqx_impl.experiments.student_teacher import CIRCUIT
+from eqx_impl.online import initial_online_state
 
 
 def inputs(t):
@@ -41,3 +49,23 @@ def test_divergence_is_an_error_with_a_cause(network):
 def test_signals_of_the_wrong_size_are_refused(network):
     with pytest.raises(InputError, match="shapes"):
         learn_online(CIRCUIT, network, target, target, 1.0)
+
+
+@pytest.mark.parametrize(("length", "announced"), [(0.1, False), (0.005, False), (0.0005, True)])
+def test_no_brief_pulse_is_missed(x64, length, announced):
+    network = random_network(jax.random.key(0), (3, 6, 1, 1), dtype="float64")
+    network, learning = dataclasses.replace(network, readout=jnp.eye(1)), OnlineLearning()
+    onsets = 0.4 + 0.5713 * np.arange(8)
+
+    def pulses(t):
+        return jnp.any((onsets <= t) & (t < onsets + length)) * jnp.full(3, 5.0)
+
+    state = initial_online_state(CIRCUIT, learning, network, jnp.zeros(3))
+    times = np.concatenate([[0], onsets + length + 0.02, [5]])
+    jumps = {"jump_times": [*onsets, *onsets + length]} if announced else {}
+    _, trace = simulate_online(
+        CIRCUIT, learning, state, pulses, target, times, control=False, plastic=False, **jumps
+    )
+    responses = np.asarray(trace.output[1:-1, 0] - trace.output[0, 0])
+    assert abs(responses[0]) > 1e-4
+    assert responses == pytest.approx(np.full(8, responses[0]), rel=0.05)

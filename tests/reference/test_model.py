@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reference
-from reference.diagnostics import steepest_descent
 from reference.dynamics import output_error, output_loss
-from reference.equilibrium import sweep
+from reference.equilibrium import forward_pass
+from reference.extensions.diagnostics import steepest_descent
 from reference.learning import mean_changes
 from reference.plasticity import exact_error, linear_error, taylor_threshold
 from tests.support import activations, assert_close, cases, reference_step
@@ -57,7 +57,7 @@ def test_equilibrium_jacobian_matches_finite_differences(case):
         def output(injected, layer=layer):
             currents = [np.zeros_like(u) for u in rest.u_inh]
             currents[layer] = -injected
-            return sweep(circuit, network, x, currents, 0 * rest.output).output
+            return forward_pass(circuit, network, x, currents, 0 * rest.output).output
 
         assert_close(jacobian, derivative(output, 0 * rest.u_inh[layer]), 1e-7)
 
@@ -78,7 +78,7 @@ def test_feedback_pushes_the_output_along_the_control_signal(case):
         reference.jacobians(circuit, network, rest, "equilibrium"), 1
     )
     control = 1e-3 * case.targets[0]
-    pushed = sweep(circuit, network, x, [q @ control for q in feedback], 0 * control)
+    pushed = forward_pass(circuit, network, x, [q @ control for q in feedback], 0 * control)
     assert (pushed.output - rest.output) @ control > 0
 
 

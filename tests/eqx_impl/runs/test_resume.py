@@ -13,6 +13,7 @@ import optax
 import pytest
 
 from eqx_impl import RunError
+from eqx_impl.runs.checkpoint import read_checkpoint, write_checkpoint
 from eqx_impl.runs.run_folder import locked
 from eqx_impl.training import Settings, load_model, train
 from tests.support import COMMAND, SMALL, assert_same_run, blobs, blobs_file, flags, run_cli
@@ -143,3 +144,23 @@ def test_a_damaged_checkpoint_is_reported_and_kept(copy):
     (copy / "checkpoint.npz").write_bytes(damaged)
     assert "damaged" in run_cli("train", "--resume", "--out", copy, status=2).stderr
     assert (copy / "checkpoint.npz").read_bytes() == damaged
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_optimiser_state_of_low_precision_resumes(tmp_path, data, dtype):
+    settings = Settings(**SMALL, dataset=data, rule="backprop", epochs=4)
+    optimiser = optax.adam(0.01, mu_dtype=dtype)
+    train(settings, out=tmp_path / "whole", optimiser=optimiser)
+    train(settings.replace(epochs=2), out=tmp_path / "parts", optimiser=optimiser)
+    train(settings, out=tmp_path / "parts", resume=True, optimiser=optimiser)
+    assert_same_run(tmp_path / "parts", tmp_path / "whole")
+
+
+def test_every_dtype_comes_back(tmp_path):
+    names = ("bfloat16", "float8_e5m2", "float8_e4m3fn", "int4", "complex64", "bool", "uint8")
+    state = {name: jax.numpy.arange(3).astype(name) for name in names}
+    state |= {"scalar": state["bfloat16"][1], "rbg": jax.random.key(1, impl="rbg")}
+    write_checkpoint(tmp_path / "c.npz", state, [])
+    for name, array in read_checkpoint(tmp_path / "c.npz", state)[0].items():
+        assert array.dtype == state[name].dtype
+        assert (array == state[name]).all()

@@ -1,19 +1,12 @@
 import csv
-import json
 import statistics
-import subprocess
-import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from pathlib import Path
 
-import psutil
 import pytest
 
 from eqx_impl import InputError
 from eqx_impl.sweeps.grid import read_cells, table1_cells
-from eqx_impl.sweeps.sweep import run_sweep
-from tests.support import assert_same_run, blobs_file, flags, metrics_of, run_cli
+from tests.support import blobs_file, run_cli
 
 GRID = """
 seeds = 2
@@ -36,14 +29,6 @@ def grid_file(folder, text=GRID):
 def table(path):
     with path.open() as file:
         return list(csv.DictReader(file))
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 300
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return value
 
 
 def test_table1_has_twenty_settings_and_backprop_has_no_feedback(tmp_path):
@@ -94,53 +79,16 @@ def test_a_local_sweep_outlives_failed_runs_and_skips_finished_ones(tmp_path):
     assert written == {path: path.stat().st_mtime_ns for path in written}
 
 
-def test_a_real_cluster_loses_a_worker_and_no_result(tmp_path):
-    text = GRID.replace(", 1e30", "").replace("epochs = 3", "epochs = 300")
-    cells, out = read_cells(grid_file(tmp_path, text), 3, {}), tmp_path / "sweep"
-    contact = tmp_path / "scheduler.json"
-    local = [
-        "--host=127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address=127.0.0.1:0",
-        f"--scheduler-file={contact}",
-    ]
+def test_a_results_file_that_cannot_be_replaced_only_draws_a_warning(tmp_path, monkeypatch):
+    replace = Path.replace
 
-    with ThreadPoolExecutor(1) as pool, ExitStack() as cluster:
+    def held_open(path, target):
+        if target.name == "results.csv":
+            raise PermissionError(13, "Permission denied")
+        return replace(path, target)
 
-        def start(*arguments):
-            process = subprocess.Popen(
-                [sys.executable, "-m", "dask", *arguments, *local], cwd=tmp_path
-            )
-            cluster.callback(process.wait)
-            cluster.callback(process.kill)
-            return process
-
-        start("scheduler", "--port=0")
-        workers = [start("worker", "--nthreads=1", "--no-nanny") for _ in range(2)]
-        address = json.loads(wait_for(lambda: contact.exists() and contact.read_text()))["address"]
-        sweep = pool.submit(run_sweep, cells, out, address)
-
-        def run_in_progress():
-            locks = [
-                f.path
-                for f in psutil.Process(workers[0].pid).open_files()
-                if f.path.endswith(".lock")
-            ]
-            folders = [
-                out / cell.name for cell in cells if any(cell.name in lock for lock in locks)
-            ]
-            return [
-                f
-                for f in folders
-                if (f / "metrics.jsonl").exists() and 0 < len(metrics_of(f)) < 200
-            ]
-
-        (interrupted,) = wait_for(run_in_progress)
-        workers[0].kill()
-        assert not (interrupted / "result.json").exists()
-        _, failures = sweep.result(timeout=300)
-
-    assert not failures
-    assert [row["seed"] for row in table(out / "results.csv")] == ["0", "1", "2"]
-    run_cli("train", *flags(config=interrupted / "config.json", out=tmp_path / "alone"))
-    assert_same_run(interrupted, tmp_path / "alone")
+    monkeypatch.setattr(Path, "replace", held_open)
+    grid = grid_file(tmp_path, GRID.replace(", 1e30", ""))
+    result = run_cli("sweep", grid, "--out", tmp_path / "sweep", "--workers=1")
+    assert "results.csv: Permission denied" in result.stderr
+    assert [row["runs"] for row in table(tmp_path / "sweep" / "summary.csv")] == ["2"]

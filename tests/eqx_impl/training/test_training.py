@@ -1,6 +1,7 @@
 import json
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +13,8 @@ import reference
 from eqx_impl.data import from_arrays
 from eqx_impl.data.dataset import prepare
 from eqx_impl.training import Settings, load_model, train
-from eqx_impl.training.epoch import run_epoch
-from eqx_impl.training.loop import start_training
+from eqx_impl.training.building import start_training
+from eqx_impl.training.epoch import train_epoch
 from eqx_impl.verification import to_reference
 from reference.dynamics import soft_targets
 from tests.support import SMALL, assert_close, blobs, blobs_file, flags, metrics_of, run_cli
@@ -134,7 +135,14 @@ def test_the_epoch_lowers_for_cuda_without_host_callbacks_and_at_full_precision(
     settings = Settings(hidden=(8, 8), solver=solver, batch_size=13)
     data = prepare(from_arrays(*blobs()), settings)
     trainer, state = start_training(settings, data.encoding)
-    exported = jax.export.export(run_epoch, platforms=["cuda"])(trainer, state, *data.train)
+    arrays, rest = eqx.partition((trainer, state, *data.train), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    @jax.jit
+    def epoch(*leaves):
+        return jax.tree.leaves(train_epoch(*eqx.combine(structure.unflatten(leaves), rest)))
+
+    exported = jax.export.export(epoch, platforms=["cuda"])(*leaves)
     program = exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert not re.search(

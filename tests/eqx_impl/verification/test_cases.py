@@ -92,3 +92,20 @@ def test_parameters_survive_the_round_trip():
     assert circuit == case.circuit
     assert isinstance(network, reference.Network)
     assert jax.tree.all(jax.tree.map(np.array_equal, network, case.network))
+
+
+@pytest.mark.parametrize("name", ["strong_control", "large_weights"])
+def test_stiff_and_large_circuits_agree(faults_folder, name):
+    assert "1 of 1 agree" in run_cli("verify", faults_folder / f"{name}.json").stdout
+
+
+def test_an_unstable_circuit_is_no_disagreement(tmp_path):
+    output = run_cli("verify", write_case(tmp_path / "chain.json", chain(6))).stdout
+    assert "0 of 1 agree to 1e-06; unstable: 1." in output
+    assert "DISAGREE" not in output
+
+
+def test_a_case_without_a_format_is_of_format_1(tmp_path):
+    path = write_case(tmp_path / "case.json", chain(4))
+    path.write_text(path.read_text().replace('"format": 1, ', ""))
+    assert load_case(path).network.readout == 4

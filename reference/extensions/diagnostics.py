@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .activation import Matrix, Vector
-from .dynamics import Circuit, Network, output_error
-from .equilibrium import open_loop
-from .plasticity import Threshold, linear_error
+from ..activation import Matrix, Vector
+from ..dynamics import Circuit, Network, output_error
+from ..equilibrium import open_loop
+from ..plasticity import Threshold, linear_error
 
 
 def steepest_descent(

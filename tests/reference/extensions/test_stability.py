@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from scipy.integrate import solve_ivp
 
 import reference
-from reference.dynamics import integrate
 from tests.support import cases, chain, reference_step
 
 
@@ -12,9 +12,10 @@ def abscissa_and_return(case, root, controller=None):
     arguments = (case.circuit, case.network, case.inputs[0])
     matrix = reference.linearised_dynamics(*arguments, root, controller)
     flat = root.flatten()
-    start = root.like(flat + 0.05 * np.cos(np.arange(len(flat))))
-    end = integrate(reference.vector_field(*arguments, controller), start, 1.5, dt=0.004)
-    return reference.spectral_abscissa(matrix), np.abs(end.flatten() - flat).max()
+    field = reference.vector_field(*arguments, controller)
+    start = flat + 0.05 * np.cos(np.arange(len(flat)))
+    path = solve_ivp(lambda t, x: field(root.like(x)).flatten(), (0, 1.5), start, max_step=0.005)
+    return reference.spectral_abscissa(matrix), np.abs(path.y[:, -1] - flat).max()
 
 
 @settings(max_examples=15)

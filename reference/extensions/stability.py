@@ -8,8 +8,8 @@ controller's effect, and strong control can overshoot into an oscillation that n
 import numpy as np
 from numpy.typing import NDArray
 
-from .activation import Matrix, Vector
-from .dynamics import Circuit, Controller, Network, State, softmax
+from ..activation import Matrix, Vector
+from ..dynamics import Circuit, Controller, Network, State, softmax
 
 
 def linearised_dynamics(

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .dynamics import Circuit, Inputs, Network, Outputs, output_error
-from .equilibrium import open_loop_state
-from .feedback import jacobians
-from .plasticity import Threshold, Units, hebbian, linear_error
+from .._linalg import apply
+from ..connection import Units, hebbian
+from ..dynamics import Circuit, Inputs, Network, Outputs, output_error
+from ..equilibrium import open_loop_state
+from ..feedback import backward_pass
+from ..plasticity import Threshold, linear_error
 
 
 def steepest_descent(
@@ -16,11 +18,12 @@ def steepest_descent(
     state = open_loop_state(circuit, network, inputs)
     error = output_error(circuit.loss, state.output, targets)
     rates = [inputs, *map(circuit.excitatory.rate, state.u_exc)]
-    # A current into an interneuron acts like a drive of −φI′ times as much.
-    exact = jacobians(circuit, network, state, "equilibrium")
+    effects, _ = backward_pass(
+        circuit, network, state, apply(network.readout.T, error)[:, None], "equilibrium"
+    )
     changes = [
-        hebbian(-jacobian.to_units(error) / circuit.inhibitory.slope(u_inh), r_pre)
-        for jacobian, u_inh, r_pre in zip(exact, state.u_inh, rates[:-1], strict=True)
+        circuit.connection(layer).hebbian(effect.dense()[:, 0], rates[layer])
+        for layer, effect in enumerate(effects)
     ]
     weights, biases = zip(*changes, strict=True)
     return Network(weights, biases, hebbian(error, rates[-1])[0])

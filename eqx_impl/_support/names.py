@@ -1,0 +1,8 @@
+"""The names of the variants, apart from the maths so that `--help` can list them without JAX."""
+
+from typing import Literal
+
+Loss = Literal["cross-entropy", "mse"]
+JacobianKind = Literal["feedforward", "equilibrium"]
+FeedbackKind = Literal["per-sample", "average", "learned", "random"]
+TangentKind = Literal["batch", "running", "fixed", "sample"]

@@ -1,0 +1,41 @@
+"""The experiment that the paper suggests: cut the feedback to some of the interneurons."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from ..dynamics import State
+from ..equilibrium import Trial
+from ..parts import Feedback, FeedbackWeights
+
+Masks = tuple[Bool[Array, " _units"], ...]
+
+
+def first_interneurons(like: State, share: float) -> Masks:
+    """Masks of that share of each layer's interneurons."""
+    return tuple(jnp.arange(u.shape[1]) < round(share * u.shape[1]) for u in like.u_inh)
+
+
+class LesionedFeedback(eqx.Module):
+    """Another feedback, with none for the `silenced` interneurons. Its Q must have a `scale`."""
+
+    intact: Feedback
+    silenced: Masks
+
+    def init(self, key: PRNGKeyArray, like: State) -> PyTree:
+        return self.intact.init(key, like)
+
+    def weights(self, state: PyTree, trial: Trial) -> tuple[FeedbackWeights, ...]:
+        intact: Any = self.intact.weights(state, trial)
+        return tuple(
+            dataclasses.replace(q, scale=q.scale * ~cut)
+            for q, cut in zip(intact, self.silenced, strict=True)
+        )
+
+    def update(
+        self, state: PyTree, trial: Trial, weights: tuple[FeedbackWeights, ...]
+    ) -> tuple[PyTree, Array | bool]:
+        return self.intact.update(state, trial, weights)

@@ -1,0 +1,118 @@
+"""Parts by name. This is the one place where a name becomes an object, and it holds no maths."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from .._support.errors import InputError, check_choice
+from .._support.names import FeedbackKind, JacobianKind, TangentKind
+from ..dynamics import Circuit, Inputs, Layers, Network, Outputs, resting_state
+from ..equilibrium import Solver
+from ..feedback import AverageFeedback, PerSampleFeedback
+from ..learning import Memory, Step, learn_from_batch
+from ..parts import Feedback, Tangent
+from ..plasticity import BatchTangent, Rule, exact_rule
+from ..solvers.direct import DirectSolver
+from .learned_feedback import LearnedFeedback, RandomFeedback
+from .lesion import LesionedFeedback, first_interneurons
+from .tangents import FixedTangent, RunningTangent, SampleTangent
+
+
+@jax.tree_util.register_static
+class _Name(str):
+    """A string that `jax.jit` accepts in a place where it could also meet a part."""
+
+
+def _static_if_name(choice: Any) -> Any:
+    return _Name(choice) if isinstance(choice, str) else choice
+
+
+class Learning(eqx.Module):
+    """A rule, a feedback and a tangent. Defaults are the paper's.
+
+    The feedback and the tangent are objects, or names. The numbers belong to the names only.
+    """
+
+    rule: Rule = eqx.field(default=exact_rule, static=True)
+    alpha: float = 1.0
+    jacobian: JacobianKind = eqx.field(default="feedforward", static=True)
+    feedback: Feedback | FeedbackKind = eqx.field(default="per-sample", converter=_static_if_name)
+    feedback_decay: float = 0.005
+    tangent: Tangent | TangentKind = eqx.field(default="batch", converter=_static_if_name)
+    tangent_rate: float = 0.5
+    tangent_decay: float = 0.1
+    feedback_noise: float = 0.1
+
+    def __check_init__(self) -> None:
+        check_choice("jacobian", self.jacobian, JacobianKind)
+        if not hasattr(self.feedback, "weights"):
+            check_choice("feedback", self.feedback, FeedbackKind)
+        if not hasattr(self.tangent, "step"):
+            check_choice("tangent", self.tangent, TangentKind)
+
+    def parts(
+        self, memory: Memory = Memory(), noise: Layers | None = None
+    ) -> tuple[Rule, Feedback, Tangent]:
+        """The objects that the names stand for, with the lesion that `memory` holds."""
+        feedback, tangent = self.feedback, self.tangent
+        if isinstance(feedback, str):
+            xi = self.feedback_noise if noise is None else tuple(noise)
+            feedbacks: dict[str, Feedback] = {
+                "per-sample": PerSampleFeedback(self.alpha, self.jacobian),
+                "average": AverageFeedback(self.alpha, self.jacobian),
+                "learned": LearnedFeedback(self.alpha, self.feedback_decay, xi),
+                "random": RandomFeedback(self.alpha),
+            }
+            feedback = feedbacks[feedback]
+        if isinstance(tangent, str):
+            tangents: dict[str, Tangent] = {
+                "batch": BatchTangent(),
+                "running": RunningTangent(self.tangent_rate, self.tangent_decay),
+                "fixed": FixedTangent(self.tangent_rate),
+                "sample": SampleTangent(),
+            }
+            tangent = tangents[tangent]
+        if memory.silenced:
+            feedback = LesionedFeedback(feedback, memory.silenced)
+        return self.rule, feedback, tangent
+
+
+def initial_memory(
+    key: PRNGKeyArray,
+    network: Network,
+    learning: Learning,
+    lesion: float = 0.0,
+    circuit: Circuit = Circuit(),
+) -> Memory:
+    """The parts' slow state before the first batch, with a share `lesion` silenced."""
+    like, (_, feedback, tangent) = resting_state(circuit, network, 1), learning.parts()
+    silenced = first_interneurons(like, lesion) if lesion else ()
+    return Memory(tangent.init(like), feedback.init(key, like), silenced)
+
+
+def learning_step(
+    circuit: Circuit,
+    network: Network,
+    inputs: Inputs,
+    targets: Outputs,
+    learning: Learning = Learning(),
+    solver: Solver = DirectSolver(),
+    memory: Memory = Memory(),
+    noise: Layers | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Step:
+    """Work out the weight changes for one batch.
+
+    `memory` comes from `initial_memory` or the previous step. Learned feedback also needs a `key`,
+    or `noise`: the current ξ into each interneuron while the feedback is probed.
+    """
+    needed = jax.eval_shape(
+        lambda: initial_memory(jax.random.key(0), network, learning, circuit=circuit)
+    )
+    for name in ("tangent_rates", "feedback_traces"):
+        if jax.tree.leaves(getattr(needed, name)) and not jax.tree.leaves(getattr(memory, name)):
+            raise InputError("this variant has slow variables: pass memory=initial_memory(...)")
+    parts = learning.parts(memory, noise)
+    return learn_from_batch(circuit, network, inputs, targets, *parts, solver, memory, key)

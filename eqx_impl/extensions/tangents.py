@@ -1,0 +1,39 @@
+"""Other choices of r̃, the inhibitory rate at which the linear rule is exact."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..dynamics import Layers, State
+from ..equilibrium import Trial
+from ..plasticity import BatchTangent
+
+
+class FixedTangent(BatchTangent):
+    """One rate for every interneuron, for ever."""
+
+    rate: float = 0.5
+
+    def step(self, state: object, trial: Trial) -> tuple[Layers, object]:
+        return tuple(jnp.full_like(u[0], self.rate) for u in trial.rest.u_inh), state
+
+
+class SampleTangent(BatchTangent):
+    """The rate for this very stimulus, before control."""
+
+    def step(self, state: object, trial: Trial) -> tuple[Layers, object]:
+        return tuple(map(trial.circuit.inhibitory.rate, trial.rest.u_inh)), state
+
+
+class RunningTangent(eqx.Module):
+    """Starts at `rate`, and moves `decay` of the way to each batch's mean."""
+
+    rate: float = 0.5
+    decay: float = 0.1
+
+    def init(self, like: State) -> Layers:
+        return tuple(jnp.full_like(u[0], self.rate) for u in like.u_inh)
+
+    def step(self, state: Layers, trial: Trial) -> tuple[Layers, Layers]:
+        pairs = zip(state, BatchTangent().step((), trial)[0], strict=True)
+        rates = tuple(old + self.decay * (mean - old) for old, mean in pairs)
+        return rates, rates

@@ -1,0 +1,116 @@
+"""What can be swapped. A part is an `eqx.Module` with these methods; it need not inherit them.
+
+A rule (`plasticity.Rule`) is a plain function, and a solver is an `equilibrium.Solver`.
+"""
+
+from typing import TYPE_CHECKING, Protocol
+
+from jax.nn.initializers import Initializer
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ._linalg import FactoredMatrix, Samples
+from ._support.names import JacobianKind
+
+if TYPE_CHECKING:
+    from .dynamics import Circuit, State
+    from .equilibrium import Trial
+
+
+class RateFunction(Protocol):
+    """A cell's activation φ, element by element. It must never fall as u rises."""
+
+    def rate(self, u: Array) -> Array:
+        """φ(u)."""
+
+    def slope(self, u: Array) -> Array:
+        """φ′(u)."""
+
+    def inverse(self, rate: Array) -> Array:
+        """φ⁻¹(r), which the linear rule needs of the interneurons."""
+
+
+class Connection(Protocol):
+    """How a layer's weights join it to the rates below. Rates are flat: (batch, units)."""
+
+    def init(
+        self, key: PRNGKeyArray, pre: int, size: int, initialiser: Initializer, dtype: str
+    ) -> tuple[Array, Array]:
+        """The weights and biases of a layer of that `size`, above `pre` units."""
+
+    def units(self, weights: Array) -> int:
+        """How many excitatory cells it drives."""
+
+    def drive(self, weights: Array, bias: Array, r_pre: Array) -> Array:
+        """a = W r + b."""
+
+    def transpose(self, weights: Array, post: Array) -> Array:
+        """Wᵀ times each vector along the last axis."""
+
+    def hebbian(self, post: Array, r_pre: Array) -> tuple[Array, Array]:
+        """The batch's mean (ΔW, Δb), for a factor `post` in each cell."""
+
+    def constrain(self, weights: Array) -> Array:
+        """The nearest weights that are allowed. Training applies this after each update."""
+
+
+class Microcircuit(Protocol):
+    """How a layer's excitatory cells and interneurons are wired to each other."""
+
+    def excitation(self, r_exc: Array) -> Array:
+        """What each interneuron receives from the excitatory cells."""
+
+    def spread(self, x: Array) -> Array:
+        """Each interneuron's value at each of the cells that it inhibits."""
+
+    def velocity(
+        self, circuit: "Circuit", u_exc: Array, u_inh: Array, drive: Array, current: Array | float
+    ) -> tuple[Array, Array]:
+        """duᴱ/dt and duᴵ/dt under a drive a and a feedback current q."""
+
+    def rest(self, circuit: "Circuit", drive: Array, current: Array | float) -> Array:
+        """The uᴱ at which both vanish; NaN if none was found. It must be differentiable."""
+
+    def gain(
+        self,
+        circuit: "Circuit",
+        u_exc: Array,
+        u_inh: Array,
+        effect: FactoredMatrix,
+        kind: JacobianKind,
+    ) -> tuple[FactoredMatrix, FactoredMatrix]:
+        """From the `effect` ∂y/∂rᴱ, that of the drive and that of the interneurons: (G, J)."""
+
+
+class FeedbackWeights(Protocol):
+    """One layer's Q for a batch. It need not be stored as a matrix."""
+
+    def to_units(self, x: Array) -> Array:
+        """Qc, for each sample's c."""
+
+    def take(self, samples: Samples) -> "FeedbackWeights":
+        """The weights of some of the samples."""
+
+
+class Feedback(Protocol):
+    """Where Q comes from. Its slow `state` is any tree of arrays, and is checkpointed."""
+
+    def init(self, key: PRNGKeyArray, like: "State") -> PyTree:
+        """The state before the first batch. `like` is one sample's, for shapes and dtypes."""
+
+    def weights(self, state: PyTree, trial: "Trial") -> tuple[FeedbackWeights, ...]:
+        """Each layer's Q for this batch."""
+
+    def update(
+        self, state: PyTree, trial: "Trial", weights: tuple[FeedbackWeights, ...]
+    ) -> tuple[PyTree, Array | bool]:
+        """The state for the next batch, and which samples settled in any solve of its own."""
+
+
+class Tangent(Protocol):
+    """The inhibitory rate r̃ at which the linear rule is exact."""
+
+    def init(self, like: "State") -> PyTree:
+        """Its slow state before the first batch."""
+
+    def step(self, state: PyTree, trial: "Trial") -> tuple[tuple[Array, ...], PyTree]:
+        """Each layer's r̃ for this batch, and the state for the next."""

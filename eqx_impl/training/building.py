@@ -1,0 +1,196 @@
+"""From settings, and any parts that were passed in, to the model and its trainer."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._support.compiling import Compiled
+from .._support.errors import InputError
+from ..activation import Activation
+from ..data.encoding import Encoding
+from ..dynamics import Circuit, Network, random_network, with_traced_numbers
+from ..equilibrium import Solver
+from ..extensions.named import Learning
+from ..pair import Pair
+from ..parts import Connection, Feedback, Microcircuit, RateFunction, Tangent
+from ..plasticity import RULES, Rule
+from ..solvers.direct import DirectSolver
+from .epoch import Trainer, TrainState
+from .settings import Settings
+
+MAX_WEIGHTS = 2**30
+CIRCUIT_PARTS = ("excitatory", "inhibitory", "microcircuit", "connections")
+
+_INITIALISERS = {
+    "xavier": jax.nn.initializers.xavier_normal(),
+    "lecun": jax.nn.initializers.lecun_normal(),
+    "kaiming": jax.nn.initializers.kaiming_normal(),
+}
+_PROTOCOLS = {
+    "excitatory": RateFunction,
+    "inhibitory": RateFunction,
+    "microcircuit": Microcircuit,
+    "connections": Connection,
+    "feedback": Feedback,
+    "tangent": Tangent,
+    "solver": Solver,
+}
+
+
+class Parts(NamedTuple):
+    """Objects that take the place of what the settings name."""
+
+    rule: Rule | None = None
+    optimiser: optax.GradientTransformation | None = None
+    excitatory: RateFunction | None = None
+    inhibitory: RateFunction | None = None
+    microcircuit: Microcircuit | None = None
+    connections: tuple[Connection, ...] | None = None
+    feedback: Feedback | None = None
+    tangent: Tangent | None = None
+    solver: Solver | None = None
+
+    def given(self) -> dict[str, Any]:
+        """Those that were passed in, by name."""
+        return {name: part for name, part in self._asdict().items() if part is not None}
+
+    def check(self) -> None:
+        """Refuse a part that lacks a method, before JAX fails on it."""
+        for name, given in self.given().items():
+            if name == "connections" and not isinstance(given, tuple | list):
+                raise InputError(
+                    "connections must be a list, with one for each layer from the first."
+                )
+            needed = (
+                [m for m in vars(_PROTOCOLS[name]) if m[0] != "_"] if name in _PROTOCOLS else []
+            )
+            for part in given if name == "connections" else [given] * bool(needed):
+                if not isinstance(part, eqx.Module) or not all(hasattr(part, m) for m in needed):
+                    raise InputError(
+                        f"{name} must be an instance of an eqx.Module with the methods "
+                        f"{', '.join(needed)}, not {part!r:.60}."
+                    )
+
+
+class NamedOptimiser(eqx.Module):
+    """An Optax optimiser that is made while tracing, so that its learning rate is only a number."""
+
+    name: str = eqx.field(static=True)
+    learning_rate: float
+
+    def init(self, network: Network) -> optax.OptState:
+        return getattr(optax, self.name)(self.learning_rate).init(network)
+
+    def update(self, *arguments: Any) -> tuple[Network, optax.OptState]:
+        return getattr(optax, self.name)(self.learning_rate).update(*arguments)
+
+
+def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts()) -> Circuit:
+    """The cells, their wiring and the controller."""
+    if settings.loss == "cross-entropy" and not encoding.classes:
+        raise InputError("Regression needs --loss mse. For classes, say --task classification.")
+    if len(parts.connections or ()) > len(settings.hidden):
+        raise InputError("There are more connections than hidden layers.")
+    return Circuit(
+        excitatory=parts.excitatory or Activation(settings.beta_exc, settings.gamma_exc),
+        inhibitory=parts.inhibitory or Activation(settings.beta_inh, settings.gamma_inh),
+        **settings.model_dump(include={"tau_exc", "tau_inh", "tau_control", "k_p", "k_i"}),
+        loss="cross-entropy" if encoding.classes and settings.loss != "mse" else "mse",
+        microcircuit=parts.microcircuit or Pair(),
+        connections=parts.connections or (),
+    )
+
+
+def make_trainer(settings: Settings, encoding: Encoding, parts: Parts = Parts()) -> Trainer:
+    """The trainer that the settings describe. Its numbers are traced, so they compile nothing."""
+    learning = None
+    if settings.rule != "backprop":
+        names = {field.name for field in dataclasses.fields(Learning)}
+        chosen: dict[str, Any] = settings.model_dump(include=names)
+        chosen["rule"] = RULES[settings.rule]
+        learning = Learning(**chosen | {k: v for k, v in parts.given().items() if k in names})
+    trainer = Trainer(
+        make_circuit(settings, encoding, parts),
+        learning,
+        parts.solver or _solver(settings),
+        parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate),
+        settings.batch_size,
+        settings.soft_target,
+        settings.stability_samples,
+        # A user's part may average over its whole batch, so it is never shown padding.
+        pads=not (parts.rule or parts.feedback or parts.tangent),
+    )
+    return with_traced_numbers(trainer, settings.dtype)
+
+
+def _solver(settings: Settings) -> Solver:
+    if settings.solver == "direct":
+        return DirectSolver(settings.tolerance)
+    from ..solvers.ode import OdeSolver  # Diffrax is slow to import.
+
+    return OdeSolver(settings.tolerance, settings.max_time)
+
+
+class Blueprint(NamedTuple):
+    """All that decides the untrained state, apart from the trainer."""
+
+    sizes: tuple[int, ...]
+    init: str
+    dtype: str
+    lesion: float
+    seed: np.uint32
+
+    @classmethod
+    def of(cls, settings: Settings, encoding: Encoding) -> "Blueprint":
+        sizes = (encoding.inputs, *settings.hidden, encoding.outputs)
+        return cls(sizes, settings.init, settings.dtype, settings.lesion, np.uint32(settings.seed))
+
+    def network(self, circuit: Circuit, key: PRNGKeyArray) -> Network:
+        """The untrained network."""
+        network = random_network(key, self.sizes, _INITIALISERS[self.init], self.dtype, circuit)
+        matrices: list[Array] = [*network.weights, network.readout]
+        if (count := sum(math.prod(matrix.shape) for matrix in matrices)) > MAX_WEIGHTS:
+            raise InputError(f"hidden: {count:,} weights exceed the limit of {MAX_WEIGHTS:,}.")
+        return network
+
+
+@Compiled
+def initial_state(trainer: Trainer, blueprint: Blueprint) -> TrainState:
+    """The state before the first epoch."""
+    network_key, training_key = jax.random.split(jax.random.key(blueprint.seed))
+    network = blueprint.network(trainer.circuit, network_key)
+    _check_optimiser(trainer.optimiser, network)
+    return trainer.initial_state(network, training_key, blueprint.lesion)
+
+
+def start_training(
+    settings: Settings, encoding: Encoding, parts: Parts = Parts()
+) -> tuple[Trainer, TrainState]:
+    """The trainer that the settings describe, and its state before the first epoch."""
+    trainer = make_trainer(settings, encoding, parts)
+    return trainer, initial_state(trainer, Blueprint.of(settings, encoding))
+
+
+def _check_optimiser(optimiser: Any, network: Network) -> None:
+    if isinstance(optimiser, NamedOptimiser):
+        return
+    if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        name = getattr(optimiser, "__name__", "adam")
+        raise InputError(
+            f"optimiser must be an Optax optimiser. Call it first: optax.{name}(1e-3)."
+        )
+    try:
+        jax.eval_shape(lambda n: optimiser.update(n, optimiser.init(n), n), network)
+    except Exception as error:  # Each optimiser complains in its own way.
+        raise InputError(
+            "This optimiser cannot work from the rule's updates and the weights alone. A local "
+            "rule has no loss function for a line search (lbfgs) or for reduce_on_plateau, and "
+            "training keeps no second set of weights for lookahead. Use one such as optax.adam, "
+            f"with a schedule if you like. Optax said: {str(error).splitlines()[0]:.200}"
+        ) from error
