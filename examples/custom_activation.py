@@ -22,7 +22,7 @@ class Saturating(eqx.Module):
 
 
 def main(solver: str = "direct") -> float | None:
-    settings = Settings(hidden=(32,), epochs=6, learning_rate=0.02, solver=solver)
+    settings = Settings(hidden=(32,), epochs=6, learning_rate=0.02).replace(solver=solver)
     return train(settings, excitatory=Saturating()).history[-1]["test_accuracy"]
 
 

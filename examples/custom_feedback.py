@@ -25,7 +25,7 @@ class SlowFeedback(eqx.Module):
 
 
 def main(solver: str = "direct") -> float | None:
-    settings = Settings(hidden=(32,), epochs=6, learning_rate=0.02, solver=solver)
+    settings = Settings(hidden=(32,), epochs=6, learning_rate=0.02).replace(solver=solver)
     return train(settings, feedback=SlowFeedback()).history[-1]["test_accuracy"]
 
 

@@ -22,7 +22,7 @@ class Sparse(Dense):
 
 def main(solver: str = "direct") -> float | None:
     mask = np.random.default_rng(0).random((32, 64)) < 0.3
-    settings = Settings(hidden=(32,), epochs=6, learning_rate=0.04, solver=solver)
+    settings = Settings(hidden=(32,), epochs=6, learning_rate=0.04).replace(solver=solver)
     model = train(settings, connections=(Sparse(mask),))
     assert not model.network.weights[0][~mask].any()
     return model.history[-1]["test_accuracy"]

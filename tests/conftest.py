@@ -14,6 +14,8 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "--xla_cpu_parallel_codegen_split_count=1",
     )
 os.environ["HF_ENDPOINT"] = "http://127.0.0.1:9"  # No test may reach the real Hub.
+os.environ["HF_UPDATE_DOWNLOAD_COUNTS"] = "0"
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ["HF_DATASETS_DISABLE_PROGRESS_BARS"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -25,7 +25,9 @@ def test_a_released_name_keeps_its_arguments_in_order(name):
         positional = [key for key, p in now.items() if p.kind is not p.KEYWORD_ONLY]
         assert positional[: len(before["positional"])] == before["positional"]
         assert set(before["named"]) <= set(now)
-        assert {key for key, p in now.items() if p.default is p.empty} <= set(before["required"])
+        assert {
+            key for key, p in now.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD
+        } <= set(before["required"])
 
 
 def test_released_flags_and_settings_keep_their_defaults():

@@ -24,10 +24,16 @@ class Diverged(RunError):
     """The numbers themselves blew up, so trying again would not help."""
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence that names the nearest choice, or nothing if none is near."""
-    nearest = difflib.get_close_matches(word, list(choices), n=1)
+    nearest = difflib.get_close_matches(word, list(choices), 1, cutoff)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def listed(names: Iterable[object]) -> str:
+    """Names for a message; of many, only the first and the last."""
+    shown = list(map(repr, names))
+    return ", ".join(shown if len(shown) <= 8 else [*shown[:5], "…", *shown[-2:]]) or "nothing"
 
 
 def check_choice(name: str, value: object, choices: object) -> None:

@@ -1,3 +1,3 @@
-from .sources import from_arrays
+from .in_memory import from_arrays
 
 __all__ = ["from_arrays"]

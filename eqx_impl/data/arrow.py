@@ -1,78 +1,147 @@
-"""Typed tables: Parquet files, and Hugging Face data sets once they are on disk."""
+"""Typed tables: Parquet files and their folders, and any other Arrow table."""
 
+import dataclasses
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .._support.errors import InputError
+from .._support.errors import InputError, listed
 from .samples import check_bytes, check_size
+from .splits import role_and_rest
 from .table import Table, tidy
 
 log = logging.getLogger(__name__)
 
+PARQUET_SUFFIXES = (".parquet", ".pq")
 
-def read_parquet(path: Path) -> Table:
-    """The table in one Parquet file."""
+_SPLIT_KEYS = ("split", "set", "subset", "partition", "fold")
+
+
+def parquet_files(folder: Path) -> list[Path]:
+    """The Parquet files below a folder, without those that their writers hide."""
+    found = (path for path in folder.rglob("*") if path.suffix.lower() in PARQUET_SUFFIXES)
+    return sorted(
+        path
+        for path in found
+        if path.is_file()
+        and not any(p[0] in "._" and "=" not in p for p in path.relative_to(folder).parts)
+    )
+
+
+def read_parquet(path: Path, files: Iterable[Path] = (), label: str = "") -> Table:
+    """One file, or the `files` below a folder, with a column for each `name=value` in a path."""
+    files, tables, file = list(files) or [path], [], path
     try:
-        check_parquet_size(path)
-        return table_from_arrow(str(path), pq.ParquetFile(path).read())
+        check_parquet_size(path, files)
+        for file in files:
+            tables.append(table := pq.ParquetFile(file).read())
+            for key, value in _partitions(file.relative_to(path)):
+                if key not in table.column_names and not _names_split(key, value):
+                    cell = None if value == "__HIVE_DEFAULT_PARTITION__" else value
+                    column = pa.repeat(pa.scalar(cell, pa.string()), len(table))
+                    tables[-1] = table = table.append_column(key, column)
+            if set(table.column_names) != set(tables[0].column_names):
+                raise InputError(f"{file} has other columns than {files[0]}.")
+        whole = (
+            tables[0]
+            if len(tables) == 1
+            else pa.concat_tables(tables, promote_options="permissive")
+        )
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path} is not a readable Parquet file: {error}") from error
+        raise InputError(f"{file} is not a readable Parquet file: {error}") from error
+    found = table_from_arrow(f"{path}{label}", whole)
+    return dataclasses.replace(found, folder=path if path.is_dir() else path.parent)
 
 
-def check_parquet_size(path: Path) -> None:
-    """Refuse a file whose footer declares more than the limits."""
-    footer = pq.read_metadata(path)
-    groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
-    values = sum(g.column(i).num_values for g in groups for i in range(g.num_columns))
-    check_size(path, (max(values, footer.num_rows * footer.num_columns),))
-    check_bytes(path, sum(group.total_byte_size for group in groups))
+def read_parquet_folder(folder: Path) -> dict[str, Table]:
+    """A table for each split that the paths name. Other files are for training, if none else is."""
+    groups: dict[str | None, list[Path]] = {}
+    for file in parquet_files(folder):
+        parts = file.relative_to(folder).parts
+        named = [p for p in parts if "=" not in p or _names_split(*p.split("=", 1))]
+        groups.setdefault(role_and_rest("/".join(named))[0], []).append(file)
+    if unused := groups.pop(None, []):
+        if "train" in groups:
+            log.info(
+                "%s: these files name no split, and are not used: %s.",
+                folder,
+                listed(f.name for f in unused),
+            )
+        groups.setdefault("train", unused)
+    return {str(role): read_parquet(folder, files, f" ({role})") for role, files in groups.items()}
+
+
+def check_parquet_size(origin: Path, files: Iterable[Path]) -> None:
+    """Refuse files whose footers declare more than the limits."""
+    values = size = 0
+    for footer in map(pq.read_metadata, files):
+        groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
+        stored = sum(g.column(i).num_values for g in groups for i in range(g.num_columns))
+        values += max(stored, footer.num_rows * footer.num_columns)
+        size += sum(group.total_byte_size for group in groups)
+    check_size(origin, (values,))
+    check_bytes(origin, size)
 
 
 def table_from_arrow(origin: str, table: pa.Table, class_names: bool = True) -> Table:
-    """Columns with categories, and Hugging Face's numbered classes, spelled out."""
-    described = json.loads((table.schema.metadata or {}).get(b"huggingface", "{}"))
+    """Columns of numbers, text, lists or images, with what pandas and Hugging Face say of them."""
+    try:
+        described = json.loads((table.schema.metadata or {}).get(b"huggingface", "{}"))
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    except ValueError as error:
+        raise InputError(f"{origin}: its description of its columns is damaged.") from error
     features = described.get("info", {}).get("features", {})
-    columns = {}
+    columns, categorical = {}, set()
     for name, cells in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_dictionary(cells.type):
-            cells = cells.cast(cells.type.value_type)
+            categorical.add(tidy(name))
+            cells = pa.chunked_array(
+                [_plain(c.dictionary).take(c.indices) for c in cells.chunks] or [[]]
+            )
         feature = features.get(name)
         if isinstance(feature, dict) and feature.get("_type") == "ClassLabel":
+            categorical.add(tidy(name))
             names = pa.array(feature["names"], pa.string())
             known = pc.and_(pc.greater_equal(cells, 0), pc.less(cells, len(names)))
             cells = pc.if_else(known, cells, None)  # −1 stands for "no label".
             cells = pc.take(names, cells) if class_names else cells
-        if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
-            cells = pc.utf8_trim_whitespace(cells)
         if tidy(name) in columns:
             raise InputError(f"{origin}: two columns are named {name!r}.")
-        columns[tidy(name)] = cells
-    return Table(origin, columns)
+        columns[tidy(name)] = _plain(cells)
+    named = frozenset(tidy(name) for name in index if isinstance(name, str))
+    return Table(origin, columns, index=named, categorical=frozenset(categorical))
 
 
-def tables_from_splits(origin: str, splits: Any, class_names: bool = True) -> list[Table]:
-    """The training table of a `Dataset` or `DatasetDict`, and then its test table if it has one."""
-    if not isinstance(splits, Mapping):
-        splits = {"train": splits}
-    if "train" not in splits and len(splits) != 1:
-        raise InputError(f"{origin} has no split named 'train', only {', '.join(splits)}.")
-    used = ["train"] if "train" in splits else list(splits)
-    used += [name for name in ("test", "validation") if name in splits and name not in used][:1]
-    if len(splits) > len(used) or used[1:] == ["validation"]:
-        roles = " and ".join(
-            f"{n!r} for {r}" for n, r in zip(used, ("training", "testing"), strict=False)
+def _plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Every kind of text, bytes and date as trimmed strings."""
+    kind = cells.type
+    if not (pa.types.is_temporal(kind) or pa.types.is_null(kind) or _is_text_or_bytes(kind)):
+        return cells
+    try:
+        cells = cells.cast(pa.string())
+    except pa.ArrowException:
+        decoded = (
+            c.decode("utf-8", "backslashreplace") if isinstance(c, bytes) else c
+            for c in cells.to_pylist()
         )
-        log.info("%s has the splits %s; using %s.", origin, ", ".join(map(str, splits)), roles)
-    for name in used:
-        check_size(origin, (splits[name].num_rows, splits[name].num_columns))
-    return [
-        table_from_arrow(f"{origin} ({name})", splits[name].with_format("arrow")[:], class_names)
-        for name in used
-    ]
+        cells = pa.chunked_array([[c if c is None else str(c) for c in decoded]], pa.string())
+    return pc.utf8_trim_whitespace(cells)
+
+
+def _is_text_or_bytes(kind: pa.DataType) -> bool:
+    return not kind.num_fields and any(word in str(kind) for word in ("string", "binary"))
+
+
+def _partitions(path: Path) -> list[tuple[str, str]]:
+    pairs = (part.partition("=") for part in path.parts[:-1] if "=" in part)
+    return [(unquote(key), unquote(value)) for key, _, value in pairs]
+
+
+def _names_split(key: str, value: str) -> bool:
+    return key.lower() in _SPLIT_KEYS and role_and_rest(value)[0] is not None

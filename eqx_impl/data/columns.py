@@ -2,18 +2,19 @@
 
 import dataclasses
 import logging
-import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from .._support.errors import InputError, did_you_mean
+from .._support.errors import InputError, did_you_mean, listed
 from .images import image_column
+from .inputs import find_categories, input_values, warn_of_identifiers
 from .numbers import parse_numbers
 from .options import DataOptions
-from .samples import Layout, Samples, check_size, samples_from_arrays
+from .samples import Gaps, Layout, Samples, samples_from_arrays
+from .splits import Unlabelled
 from .table import Table, tidy
 
 log = logging.getLogger(__name__)
@@ -21,7 +22,6 @@ log = logging.getLogger(__name__)
 TARGET_NAMES = ("label", "labels", "target", "class", "y", "species", "category", "outcome")
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|__index_level_\d+__", re.I)
-_PIXEL_NAME = re.compile(r"(pixel|pix|px)[-_ ]?\d+(_\d+)?|\d+x\d+", re.I)
 _MOST_GUESSED_CLASSES = 100
 
 
@@ -29,45 +29,96 @@ def samples_from_table(
     table: Table, options: DataOptions, like: Layout | None = None, labelled: bool = True
 ) -> Samples:
     """Pick the columns: as the options say, or as in the training data if `like` gives that."""
-    table = _without_index(table)
-    if not table.columns or not len(next(iter(table.columns.values()))):
+    table, marks = _without_index(table), options.missing_marks
+    if not len(table):
         raise InputError(f"{table.origin} holds no samples.")
     if like and like.columns:
         table = _named_like(table, like)
-        features = _find(table, like.features)
+        features = _find(table, like.features, by_number=False)
+        categories = {
+            own: values
+            for name, values in like.categories
+            for own in _find(table, [name], by_number=False)
+        }
+        if labelled and not like.targets:
+            like = like._replace(targets=tuple(_targets(table, options, features, labelled)))
         targets = _find(table, like.targets) if labelled else []
     else:
-        wanted = _find(table, options.features), _find(table, options.ignore)
-        targets = _targets(table, options, [*wanted[0], *wanted[1]], labelled)
-        rest = [name for name in table.columns if name not in (*targets, *wanted[1])]
-        features = wanted[0] or [name for name in rest if _is_image(table, name)] or rest
-        if both := set(features) & set(targets):
-            raise InputError(f"The column {min(both)!r} cannot be both an input and a target.")
+        features, targets = _choose(table, options, labelled, has_target=labelled or bool(like))
+        categories = {}
+    table, no_target = _with_targets(table, targets if labelled else [], marks)
+    if like is None:
+        features, found = find_categories(table, features, marks, bool(options.features))
+        categories = dict(found)
     if not features:
         raise InputError(f"{table.origin} has no column left for the inputs.")
-    accounted = {*features, *targets, *options.ignore, *(like.targets if like else ())}
-    if unused := [name for name in table.columns if name not in accounted]:
-        log.info("%s: these columns are not used: %s.", table.origin, _listed(unused))
 
-    decimal = table.decimal(features + targets) if options.decimal == "auto" else options.decimal
+    numeric = [name for name in features + targets if name not in categories]
+    decimal = table.decimal(numeric) if options.decimal == "auto" else options.decimal
     if any(_is_image(table, name) for name in features):
         if len(features) > 1:
             raise InputError(f"{table.origin}: choose one image column with --features.")
-        inputs = image_column(table, features[0])
+        inputs, gaps = image_column(table, features[0]), Gaps()
     else:
-        parts = [table.numbers(name, decimal) for name in features]
-        check_size(table.origin, (sum(part.size for part in parts),))
-        inputs = _joined(table, features, parts)
+        inputs, gaps = input_values(table, features, categories, decimal, marks)
+        for name in features if like is None else ():
+            warn_of_identifiers(table, name, name in categories, decimal, marks)
 
-    labels = None
+    labels, are_classes = None, len(targets) == 1 and targets[0] in table.categorical
     if labelled and (options.task == "regression" or len(targets) > 1):
         labels = np.column_stack([table.numbers(name, decimal) for name in targets])
     elif labelled:
-        labels = table.labels(targets[0], decimal, options.task == "classification")
-    samples = samples_from_arrays(table.origin, inputs, labels)
-    layout = Layout(tuple(table.columns), tuple(features), tuple(targets))
-    pixels = samples.pixels or _are_pixels(features, samples.inputs)
-    return dataclasses.replace(samples, pixels=pixels, layout=layout)
+        labels = table.labels(targets[0], decimal, are_classes or options.task == "classification")
+    return dataclasses.replace(
+        samples_from_arrays(table.origin, inputs, labels, with_gaps=True),
+        layout=Layout(
+            tuple(table.columns), tuple(features), tuple(targets), tuple(categories.items())
+        ),
+        gaps=gaps._replace(first=no_target or gaps.first),
+        are_classes=are_classes,
+    )
+
+
+def _choose(
+    table: Table, options: DataOptions, labelled: bool, has_target: bool
+) -> tuple[list[str], list[str]]:
+    """The input columns and the target columns."""
+    wanted, ignored = _find(table, options.features), _find(table, options.ignore)
+    targets = _targets(table, options, [*wanted, *ignored], labelled) if has_target else []
+    rest = [name for name in table.columns if name not in {*targets, *ignored, *table.index}]
+    features = wanted or [name for name in rest if _is_image(table, name)] or rest
+    if both := set(features) & set(targets):
+        raise InputError(f"The column {min(both)!r} cannot be both an input and a target.")
+    accounted = {*features, *targets, *ignored}
+    if unused := [name for name in table.columns if name not in accounted]:
+        why = "the file's index, and" if table.index.issuperset(unused) else ""
+        log.info(
+            "%s: these columns are %s: %s.", table.origin, f"{why} not used".strip(), listed(unused)
+        )
+    return features, targets
+
+
+def _with_targets(table: Table, targets: list[str], marks: Sequence[str]) -> tuple[Table, str]:
+    """The rows that have their targets, and where the first other row is."""
+    first = ""
+    for name in targets:
+        missing = table.missing(name, () if table.typed else marks)
+        if missing.all():
+            raise Unlabelled(f"{table.origin} has no value in the target column {name!r}.")
+        if missing.any():
+            row = int(missing.argmax())
+            first = first or str(table.problem(row, name, "the target is missing."))
+            spelled = (
+                f", marked {cell!r}"
+                if isinstance(cell := table.columns[name][row].as_py(), str) and cell
+                else ""
+            )
+            log.warning(
+                "%s: %d of %d rows have no target in column %r%s, and are dropped.",
+                *(table.origin, missing.sum(), len(table), name, spelled),
+            )
+            table = table.take(~missing)
+    return table, first
 
 
 def _without_index(table: Table) -> Table:
@@ -79,7 +130,9 @@ def _without_index(table: Table) -> Table:
 
 def _named_like(table: Table, like: Layout) -> Table:
     """Where this table or the training table has no header, match the columns by position."""
-    if table.has_header and not all(name.isdecimal() for name in like.columns):
+    numbered_from_1 = all(name.isdecimal() for name in like.columns) and "0" not in like.columns
+    has_names = not all(name.isdecimal() for name in like.columns) or "0" in table.columns
+    if table.has_header and has_names and not numbered_from_1:
         return table
     inputs_only = [name for name in like.columns if name not in like.targets]
     for names in (like.columns, inputs_only, like.features):
@@ -93,7 +146,7 @@ def _named_like(table: Table, like: Layout) -> Table:
     )
 
 
-def _find(table: Table, wanted: Sequence[str]) -> list[str]:
+def _find(table: Table, wanted: Sequence[str], by_number: bool = True) -> list[str]:
     """Columns by name in any letter case, or by number from 1."""
     names, found = list(table.columns), []
     folded: dict[str, list[str]] = {}
@@ -101,10 +154,10 @@ def _find(table: Table, wanted: Sequence[str]) -> list[str]:
         folded.setdefault(name.casefold(), []).append(name)
     for name in map(tidy, wanted):
         matches = [name] if name in table.columns else folded.get(name.casefold(), [])
-        if not matches and name.isdecimal() and 0 < int(name) <= len(names):
+        if by_number and not matches and name.isdecimal() and 0 < int(name) <= len(names):
             matches = [names[int(name) - 1]]
         if len(matches) != 1:
-            hint = did_you_mean(name, names) or f" Its columns are {_listed(names)}."
+            hint = did_you_mean(name, names) or f" Its columns are {listed(names)}."
             raise InputError(f"{table.origin} has no column {name!r}.{hint}")
         found += matches
     return list(dict.fromkeys(found))
@@ -119,6 +172,8 @@ def _targets(table: Table, options: DataOptions, taken: list[str], required: boo
         candidates = [name for name in names if name.casefold() in TARGET_NAMES]
         if len(candidates) > 1 and "x" in map(str.casefold, table.columns):
             candidates = [name for name in candidates if name.casefold() != "y"]  # A coordinate.
+        if not candidates and required and any(_is_image(table, name) for name in names):
+            candidates = [name for name in names if name in table.categorical]
     else:
         kinds = {name: _label_likeness(table, name) for name in names[:1] + names[-1:]}
         candidates = [name for name, kind in kinds.items() if kind and kind == max(kinds.values())]
@@ -131,7 +186,7 @@ def _targets(table: Table, options: DataOptions, taken: list[str], required: boo
     if not has_names:
         problem = "is unclear without a header among columns"
     raise InputError(
-        f"{table.origin}: the target {problem} {_listed(candidates or names)}. "
+        f"{table.origin}: the target {problem} {listed(candidates or names)}. "
         "Name it, or give its number, with --target."
     )
 
@@ -153,28 +208,3 @@ def _label_likeness(table: Table, name: str) -> int:
 def _is_image(table: Table, name: str) -> bool:
     kind = table.columns[name].type
     return bool(pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0)
-
-
-def _joined(table: Table, names: list[str], parts: list[np.ndarray]) -> np.ndarray:
-    if len(parts) == 1 and parts[0].ndim > 1:
-        return parts[0]
-    for name, part in zip(names, parts, strict=True):
-        if part.ndim == 1 and len(part) > 10 and (np.diff(part.astype(float)) == 1).all():
-            log.warning(
-                "%s: column %r counts the rows. If it is no input, leave it out with --ignore.",
-                *(table.origin, name),
-            )
-    return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float64)
-
-
-def _are_pixels(names: list[str], inputs: np.ndarray) -> bool:
-    """Columns named like Kaggle's, or a square number of unnamed bytes."""
-    if not all(name.isdecimal() for name in names):
-        return all(_PIXEL_NAME.fullmatch(name) for name in names)
-    is_square = len(names) >= 64 and math.isqrt(len(names)) ** 2 == len(names)
-    return is_square and bool(inputs.min() >= 0 and inputs.max() <= 255 and not (inputs % 1).any())
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = list(map(repr, names))
-    return ", ".join(shown if len(shown) <= 8 else [*shown[:5], "…", *shown[-2:]])

@@ -1,6 +1,5 @@
 """From samples to the training, validation and test arrays of a run."""
 
-import dataclasses
 import logging
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from .encoding import (
     fit_encoding,
     is_classification,
     regression_targets,
-    targets_of,
 )
 from .options import DataOptions
 from .samples import Samples, Source
@@ -43,9 +41,17 @@ def prepare(
     source: Source, options: DataOptions, dtype: str = "float32", encoding: Encoding | None = None
 ) -> Dataset:
     """Split and scale. The scaling is fitted on the training split, unless one is given."""
-    samples = source.train
+    if source.validation and options.validation_fraction != DataOptions().validation_fraction:
+        log.warning(
+            "The data has a validation set of its own, so validation_fraction has no effect."
+        )
+    samples, test, validation = (
+        part and with_gaps_handled(part, options.missing)
+        for part in (source.train, source.test, source.validation)
+    )
+    assert samples is not None
     classes: tuple[str, ...] = ()
-    if is_classification(samples, options):
+    if encoding.classes if encoding else is_classification(samples, options):
         classes, strata = checked_classes(samples)
     else:
         first = regression_targets(samples)[:, 0]
@@ -53,24 +59,26 @@ def prepare(
         strata = np.digitize(first, edges)
 
     random = np.random.RandomState(options.seed)  # NumPy never changes this generator's stream.
-    rows, test = np.arange(len(strata)), source.test
+    rows = np.arange(len(strata))
     if test is None:
         held, rows = _draw(rows, strata, options.test_fraction, random)
-        test = _rows(samples, held)
-    if source.test is None or _is_grouped(strata):
-        held, rows = _draw(rows, strata, options.validation_fraction, random)
-    else:
-        held, rows = np.split(rows, [max(1, round(options.validation_fraction * len(rows)))])
+        test = samples.take(held)
+    if validation is None:
+        if source.test is None or _is_grouped(strata):
+            held, rows = _draw(rows, strata, options.validation_fraction, random)
+        else:
+            held, rows = np.split(rows, [max(1, round(options.validation_fraction * len(rows)))])
+        validation = samples.take(held)
 
-    parts = (_rows(samples, rows), _rows(samples, held), test)
+    parts = (samples.take(rows), validation, test)
     if not all(len(part.inputs) for part in parts):
         raise InputError(
             f"{samples.origin}: {len(strata)} samples are too few for a training, "
             "a validation and a test split."
         )
     fitted = encoding or fit_encoding(parts[0], classes, options)
-    train, validation, testing = (encode(part, fitted, dtype) for part in parts)
-    return Dataset(train, validation, testing, fitted)
+    training, validating, testing = (encode(part, fitted, dtype) for part in parts)
+    return Dataset(training, validating, testing, fitted)
 
 
 def encode(samples: Samples, encoding: Encoding, dtype: str) -> Split:
@@ -78,10 +86,22 @@ def encode(samples: Samples, encoding: Encoding, dtype: str) -> Split:
     return Split(encoding.encode_inputs(samples, dtype), encoding.encode_targets(samples, dtype))
 
 
-def _rows(samples: Samples, rows: np.ndarray) -> Samples:
-    return dataclasses.replace(
-        samples, inputs=samples.inputs[rows], targets=targets_of(samples)[rows]
+def with_gaps_handled(samples: Samples, missing: str) -> Samples:
+    """Refuse missing values, drop their rows, or say that the encoding will fill them."""
+    if missing == "refuse" and samples.gaps.first:
+        raise InputError(f"{samples.gaps.first} To go on, say --missing fill or --missing drop.")
+    if not samples.gaps.inputs:
+        return samples
+    complete = ~np.isnan(samples.inputs).any(axis=1)
+    counts = ", ".join(f"{count} in {name!r}" for name, count in samples.gaps.inputs)
+    done = "Those rows are dropped" if missing == "drop" else "The training mean fills each"
+    log.warning(
+        "%s: %d of %d rows have missing inputs: %.300s. %s; see --missing.",
+        *(samples.origin, np.sum(~complete), len(complete), counts, done),
     )
+    if missing == "drop" and not complete.any():
+        raise InputError(f"{samples.origin} has no complete row. Say --missing fill, or --ignore.")
+    return samples.take(complete) if missing == "drop" else samples
 
 
 def _draw(

@@ -12,8 +12,9 @@ from .samples import MAX_CLASSES, Layout, Samples, check_finite
 
 log = logging.getLogger(__name__)
 
-_SCALINGS = {"pixels": "pixels, scaled to [0, 1]", "standard": "standardised", "none": "not scaled"}
-_WHITE_LEVELS = (1, 255, 65535)
+_WHITE_LEVELS = (1, 255)
+_ABOVE_WHITE = 1.001  # Resizing and rounding overshoot a little.
+_FEWEST_PIXELS = 64
 _FEW_CLASSES = 20
 _LARGEST_VALUE = 1e150
 
@@ -35,11 +36,11 @@ class Scaling(pydantic.BaseModel, frozen=True):
 
     @classmethod
     def pixels(cls, values: np.ndarray) -> Self:
-        """To [0, 1]: by the white of 1, 8 or 16 bits, or else by the range."""
+        """To [0, 1]: by a white of 1 or 255 if the brightest value is near it, or by the range."""
         low, high = float(values.min()), float(values.max())
-        if low < 0 or high > _WHITE_LEVELS[-1]:
-            return cls(offset=(low,), scale=(high - low or 1,))
-        return cls(scale=(next(white for white in _WHITE_LEVELS if high <= white),))
+        if white := _white(low, high):
+            return cls(scale=(white,))
+        return cls(offset=(min(low, 0),), scale=(high - min(low, 0) or 1,))
 
     def apply(self, values: np.ndarray, dtype: str) -> np.ndarray:
         """Scale in float64, block by block so that no second large array is needed."""
@@ -63,6 +64,7 @@ class Encoding(pydantic.BaseModel, frozen=True):
     input_scaling: Scaling
     classes: tuple[str, ...]
     target_scaling: Scaling
+    fill: tuple[float, ...] = ()  # For a table: each input's training mean.
 
     @property
     def outputs(self) -> int:
@@ -83,6 +85,13 @@ class Encoding(pydantic.BaseModel, frozen=True):
                 f"the training data has {shapes[1]}."
             )
         inputs = self.input_scaling.apply(samples.inputs, dtype)
+        if (
+            samples.layout.columns
+            and (fill := self.fill or self.input_scaling.offset)[self.inputs - 1 :]
+        ):
+            np.copyto(
+                inputs, self.input_scaling.apply(np.array([fill]), dtype), where=np.isnan(inputs)
+            )
         check_finite(samples.origin, f"inputs in {dtype}", inputs)
         return inputs
 
@@ -144,7 +153,7 @@ def is_classification(samples: Samples, options: DataOptions) -> bool:
     targets = targets_of(samples)
     if options.task != "auto":
         return options.task == "classification"
-    if targets.dtype.kind in "Ub" or _is_one_hot(targets):
+    if samples.are_classes or targets.dtype.kind in "Ub" or _is_one_hot(targets):
         return True
     if targets.shape[1] > 1 or (targets % 1).any():
         return False
@@ -172,17 +181,18 @@ def checked_classes(samples: Samples) -> tuple[tuple[str, ...], np.ndarray]:
 
 def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOptions) -> Encoding:
     """The encoding that suits the training split `samples`."""
-    kind = options.scaling
-    if kind == "auto":
-        kind = "pixels" if samples.pixels else "standard"
-    scaling = Scaling()
-    if kind == "pixels":
-        scaling = (
-            Scaling(scale=(samples.white,)) if samples.white else Scaling.pixels(samples.inputs)
-        )
-    elif kind == "standard":
-        scaling = Scaling.standard(samples.inputs)
-    log.info("Inputs are %s.", _SCALINGS[kind])
+    inputs, fill = samples.inputs, np.zeros(0)
+    if samples.layout.columns and not samples.image_shape:
+        known = ~np.isnan(inputs)
+        fill = inputs.sum(axis=0, where=known, dtype=float) / np.maximum(known.sum(axis=0), 1)
+        inputs = inputs if known.all() else np.where(known, inputs, fill)
+    kind, scaling, done = options.scaling, Scaling(), "not scaled"
+    if kind == "pixels" or (kind == "auto" and (samples.white or _are_pixels(inputs))):
+        scaling = Scaling(scale=(samples.white,)) if samples.white else Scaling.pixels(inputs)
+        done = f"scaled to [0, 1] as pixels (divided by {scaling.scale[0]:g})"
+    elif kind != "none":
+        scaling, done = Scaling.standard(inputs), "standardised"
+    log.info("Inputs range from %g to %g, and are %s.", inputs.min(), inputs.max(), done)
     return Encoding(
         inputs=samples.inputs.shape[1],
         image_shape=samples.image_shape,
@@ -190,7 +200,24 @@ def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOption
         input_scaling=scaling,
         classes=classes,
         target_scaling=Scaling() if classes else Scaling.standard(regression_targets(samples)),
+        fill=tuple(fill.tolist()),
     )
+
+
+def _white(low: float, high: float) -> int | None:
+    fits = (
+        w
+        for w in _WHITE_LEVELS
+        if low >= w * (1 - _ABOVE_WHITE) and w / 2 <= high <= w * _ABOVE_WHITE
+    )
+    return next(fits, None)
+
+
+def _are_pixels(inputs: np.ndarray) -> bool:
+    """Many inputs, of which most span at least half of 0 to 1, or of 0 to 255."""
+    low, high = inputs.min(axis=0).astype(float), inputs.max(axis=0).astype(float)
+    white = _white(low.min(), high.max())
+    return bool(white and len(low) >= _FEWEST_PIXELS and np.median(high - low) >= white / 2)
 
 
 def _is_one_hot(targets: np.ndarray) -> bool:

@@ -1,48 +1,62 @@
-"""MNIST's IDX format: a folder with images and labels, gzipped or not."""
+"""MNIST and its relatives: a folder with a file for each array, in the IDX format or NumPy's."""
 
 import gzip
+import logging
 import math
 import re
 import struct
 import zlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from .._support.errors import InputError
-from .samples import Samples, Source, check_size, samples_from_arrays
+from .arrays import INPUT_WORDS, TARGET_WORDS, Arrays
+from .npz import read_npy
+from .samples import check_size
+from .splits import role_and_rest
 from .streams import read_exactly
 
+log = logging.getLogger(__name__)
+
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-_NAME = re.compile(r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d[-_.]ubyte(\.gz)?$", re.I)
+_SUFFIX = re.compile(r"[-_.]?idx\d[-_.](ubyte|int)(\.gz)?$", re.I)
 
 
 def is_idx(path: Path) -> bool:
     """Whether a file is named like an IDX file."""
-    return bool(re.search(r"idx\d[-_.]ubyte(\.gz)?$", path.name, re.I)) and path.is_file()
+    return bool(_SUFFIX.search(path.name)) and path.is_file()
 
 
-def read_idx_folder(folder: Path) -> Source:
-    """The training pair of files, and the test pair if there is one."""
-    files: dict[tuple[bool, str], Path] = {}
-    for path in sorted(filter(is_idx, folder.iterdir())):
-        if (match := _NAME.search(path.name)) and not path.name.startswith("."):
-            first = files.setdefault((match[1].lower() == "train", match[2].lower()), path)
-            if path.name.removesuffix(".gz") != first.name.removesuffix(".gz"):
-                raise InputError(f"{folder} holds both {first.name} and {path.name}. Keep one.")
+def array_sets(folder: Path) -> dict[str, Arrays]:
+    """A folder's IDX and NumPy files by data set: `emnist-letters-train-images` is of `letters`."""
+    sets: dict[str, dict[str, Path]] = {}
+    for path in sorted(folder.iterdir(), key=is_idx):
+        if path.name[0] != "." and (is_idx(path) or path.suffix.lower() in (".npz", ".npy")):
+            role, words = role_and_rest(_SUFFIX.sub("", path.name) if is_idx(path) else path.stem)
+            kind = (
+                "images"
+                if {*words} & {*INPUT_WORDS}
+                else "labels"
+                if {*words} & {*TARGET_WORDS}
+                else ""
+            )
+            if role and kind:
+                name = "-".join(word for word in words if word not in INPUT_WORDS + TARGET_WORDS)
+                sets.setdefault(name.removeprefix("emnist-"), {})[f"{role}-{kind}"] = path
+    return {
+        name: {key: partial(_read_one, path) for key, path in files.items()}
+        for name, files in sets.items()
+    }
 
-    def pair(training: bool) -> Samples:
-        for kind, axes in (("images", 3), ("labels", 1)):
-            if (training, kind) not in files:
-                name = f"{'train' if training else 't10k'}-{kind}-idx{axes}-ubyte"
-                raise InputError(f"{folder} lacks {name} (or {name}.gz).")
-        images, labels = files[training, "images"], files[training, "labels"]
-        return samples_from_arrays(
-            f"{images} with {labels.name}", read_idx(images), read_idx(labels)
-        )
 
-    parts = sorted({training for training, _ in files}, reverse=True) or [True]
-    return Source(*map(pair, parts))
+def _read_one(path: Path) -> np.ndarray:
+    array = read_idx(path) if is_idx(path) else read_npy(path)
+    if "labels-idx2-int" in path.name.lower() and array.shape[1:] == (8,):
+        log.info("%s: the first of QMNIST's eight label columns is the class.", path)
+        return array[:, 0]
+    return array
 
 
 def read_idx(path: Path) -> np.ndarray:

@@ -12,6 +12,7 @@ from PIL import Image, ImageOps
 
 from .._support.errors import InputError
 from .samples import Samples, check_size, samples_from_arrays
+from .splits import Unlabelled
 from .table import Table, tidy
 
 log = logging.getLogger(__name__)
@@ -33,34 +34,36 @@ def read_images(path: Path, labelled: bool = True) -> Samples:
     root, files = (path, _files_below(path)) if path.is_dir() else (path.parent, [path])
     images = [file for file in files if file.suffix.lower() in IMAGE_SUFFIXES]
     if not images:
-        raise InputError(f"{path} holds no IDX files, Parquet files, saved data set or images.")
+        raise InputError(f"{path} holds no IDX, NumPy or Parquet files, saved data set or images.")
     if others := sorted(set(files) - set(images)):
         log.warning("%d files are not images and are left out, such as %s.", len(others), others[0])
     names = [file.relative_to(root) for file in images]
     labels = None
     if labelled:
         if loose := [name for name in names if len(name.parts) < 2]:
-            raise InputError(
+            raise (Unlabelled if len(loose) == len(names) else InputError)(
                 f"{root / loose[0]} has no class: put it in a subfolder named for one."
             )
         used = {name.parts[0] for name in names}
         if empty := [p for p in visible(root) if p.is_dir() and p.name not in used]:
             raise InputError(f"The class folder {empty[0]} holds no images.")
         labels = np.array([tidy(name.parts[0]) for name in names])
-    pixels = _stack(((str(file), file) for file in images), len(images))
+    pixels = _stack(((f"{file}: the image", file) for file in images), len(images))
     samples = samples_from_arrays(str(path), pixels, labels)
     return dataclasses.replace(samples, names=tuple(name.as_posix() for name in names))
 
 
 def image_column(table: Table, name: str) -> np.ndarray:
-    """The pixels of a column of encoded images, as Hugging Face stores them."""
-    cells = table.filled(name)
+    """The pixels of a column of images as Hugging Face stores them: as bytes, or by path."""
+    cells = table.columns[name]
 
-    def files() -> Iterable[tuple[str, IO[bytes]]]:
+    def files() -> Iterable[tuple[str, Path | IO[bytes]]]:
         for row, cell in enumerate(cells):
-            if (content := cell["bytes"].as_py()) is None:
-                raise table.problem(row, name, "the image is not embedded in the file.")
-            yield f"{table.origin}, row {row + 1}, column {name!r}", io.BytesIO(content)
+            image = cell.as_py() or {}
+            if not (image.get("bytes") or image.get("path")):
+                raise table.problem(row, name, "the image is missing.")
+            file = io.BytesIO(image["bytes"]) if image["bytes"] else table.folder / image["path"]
+            yield str(table.problem(row, name, "the image")), file
 
     return _stack(files(), len(cells))
 
@@ -77,7 +80,7 @@ def _stack(files: Iterable[tuple[str, Path | IO[bytes]]], count: int) -> np.ndar
         first = images[0] if images else pixels
         if (pixels.shape[:2], pixels.dtype) != (first.shape[:2], first.dtype):
             found, needed = (f"{a.shape[1]}×{a.shape[0]} {a.dtype}" for a in (pixels, first))
-            raise InputError(f"{where}: the image is {found}, but the first is {needed}.")
+            raise InputError(f"{where} is {found}, but the first is {needed}.")
         images.append(pixels)
     if any(image.ndim == 3 for image in images):
         images = [image if image.ndim == 3 else np.dstack([image] * 3) for image in images]
@@ -93,7 +96,8 @@ def _decode(where: str, file: Path | IO[bytes], count: int) -> np.ndarray:
                 raise InputError(f"{where} holds several frames. Save each as a file of its own.")
             image = ImageOps.exif_transpose(stored)
             if image.mode[0] in "IF":
-                return np.asarray(image)
+                pixels = np.asarray(image)
+                return pixels.astype(pixels.dtype.newbyteorder("="))
             if image.has_transparency_data:
                 image = Image.alpha_composite(
                     Image.new("RGBA", image.size, "white"), image.convert("RGBA")
@@ -102,4 +106,4 @@ def _decode(where: str, file: Path | IO[bytes], count: int) -> np.ndarray:
     except InputError:
         raise
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"{where} cannot be read as an image: {error}") from error
+        raise InputError(f"{where} cannot be read: {error}") from error

@@ -1,10 +1,12 @@
 """NumPy's `.npz` and `.npy`, read without pickle and without trusting their headers."""
 
-import logging
 import math
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from io import BufferedIOBase
 from pathlib import Path
 from typing import cast
@@ -12,42 +14,40 @@ from typing import cast
 import numpy as np
 
 from .._support.errors import InputError
-from .samples import Samples, Source, check_size, samples_from_arrays
+from .arrays import Arrays
+from .samples import check_size
 from .streams import read_exactly
 
-log = logging.getLogger(__name__)
+
+def npz_arrays(path: Path) -> Arrays:
+    """The arrays in an `.npz` file."""
+    with _archive(path) as archive:
+        members = archive.namelist()
+
+    def read(member: str) -> np.ndarray:
+        with _archive(path) as archive, archive.open(member) as file:
+            return _read_array(f"{path}, array {member[:-4]!r}", cast(BufferedIOBase, file))
+
+    return {member.removesuffix(".npy"): partial(read, member) for member in members}
 
 
-def read_npz(path: Path, labelled: bool = True) -> Source:
-    """Keras's `x_train`, `y_train`, `x_test` and `y_test`, or `x` and `y`, in any letter case."""
+def read_npy(path: Path) -> np.ndarray:
+    """The array in an `.npy` file, or the only one in an `.npz` file."""
+    if path.suffix.lower() == ".npz":
+        if len(arrays := npz_arrays(path)) != 1:
+            raise InputError(f"{path} holds {len(arrays)} arrays. Give this file by itself.")
+        return next(iter(arrays.values()))()
+    with path.open("rb") as file:
+        return _read_array(str(path), file)
+
+
+@contextmanager
+def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(path) as archive:
-            members = {name.removesuffix(".npy").lower(): name for name in archive.namelist()}
-            found = ", ".join(members) or "nothing"
-
-            def array(key: str) -> np.ndarray:
-                if key not in members:
-                    raise InputError(f"{path} has no array {key!r}. It holds: {found}.")
-                with archive.open(members.pop(key)) as file:
-                    return _read_array(f"{path}, array {key!r}", cast(BufferedIOBase, file))
-
-            def pair(suffix: str) -> Samples:
-                x, y = array(f"x{suffix}"), array(f"y{suffix}") if labelled else None
-                return samples_from_arrays(f"{path} (x{suffix})", x, y)
-
-            suffixes = [s for s in ("_train", "_test") if f"x{s}" in members or f"y{s}" in members]
-            source = Source(*map(pair, suffixes or [""]))
+            yield archive
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise InputError(f"{path} is not a readable .npz file: {error}.") from error
-    if members and labelled:
-        log.info("%s: these arrays are not used: %s.", path, ", ".join(members))
-    return source
-
-
-def read_npy(path: Path) -> Samples:
-    """Inputs without targets."""
-    with path.open("rb") as file:
-        return samples_from_arrays(str(path), _read_array(str(path), file), None)
 
 
 def _read_array(origin: str, file: BufferedIOBase) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How to read, split and scale a data set."""
 
 import os
+from pathlib import Path
 from typing import Annotated, Literal
 
 import pydantic
@@ -10,8 +11,14 @@ from .._support.options import Flag, Names, Options
 
 HUB_IDS = {"mnist": "ylecun/mnist", "fashion-mnist": "zalando-datasets/fashion_mnist"}
 NAMED_SETS = ("digits", *HUB_IDS)
+MISSING_MARKS = ("NA", "N/A", "#N/A", "NaN", "null", "?", ".")
 
 Fraction = Annotated[float, Field(gt=0, lt=1)]
+
+
+def _flag(text: str, metavar: str | None = None) -> Flag:
+    """A setting for reading files, which arrays from Python have no use for."""
+    return Flag(text, metavar, lambda values: "data" not in values)
 
 
 class DataOptions(Options):
@@ -20,22 +27,22 @@ class DataOptions(Options):
     dataset: Annotated[
         str,
         Field(min_length=1),
-        Flag(
-            "digits, mnist, fashion-mnist, a Hugging Face id, or a path: CSV, TSV, Parquet, .npz, "
-            "or a folder of IDX files, of images by class or of a saved data set.",
+        _flag(
+            "digits, mnist, fashion-mnist, a Hugging Face id, or a path: CSV, Excel, Parquet, "
+            ".npz, .mat, HDF5, or a folder of IDX files, of Parquet files or of images by class.",
             "NAME|PATH",
         ),
     ] = "digits"
     test_data: Annotated[
-        str | None, Flag("A separate test set. [default: the data's own, or a split]", "PATH")
+        str | None, _flag("A separate test set. [default: the data's own, or a split]", "PATH")
     ] = None
     target: Annotated[
-        Names, Flag("Target columns, by name or number. [default: by the usual names]", "A,B,…")
+        Names, _flag("Target columns or variables. [default: by the usual names]", "A,B,…")
     ] = ()
     features: Annotated[
-        Names, Flag("Input columns, or the image column. [default: all others]", "A,B,…")
+        Names, _flag("Input columns or variables. [default: all other columns]", "A,B,…")
     ] = ()
-    ignore: Annotated[Names, Flag("Columns to leave out. [default: none]", "A,B,…")] = ()
+    ignore: Annotated[Names, _flag("Columns to leave out. [default: none]", "A,B,…")] = ()
     task: Annotated[
         Literal["auto", "classification", "regression"], Flag("What the targets are.")
     ] = "auto"
@@ -43,20 +50,27 @@ class DataOptions(Options):
         Literal["auto", "pixels", "standard", "none"],
         Flag("Inputs to [0, 1], standardised, or as they are."),
     ] = "auto"
-    header: Annotated[Literal["auto", "yes", "no"], Flag("Whether a table has a header row.")] = (
+    missing: Annotated[
+        Literal["fill", "drop", "refuse"],
+        Flag("Fill a table's missing inputs, drop their rows, or stop."),
+    ] = "fill"
+    missing_marks: Annotated[
+        Names, _flag("What stands for a missing value, besides an empty cell.", "A,B,…")
+    ] = MISSING_MARKS
+    header: Annotated[Literal["auto", "yes", "no"], _flag("Whether a table has a header row.")] = (
         "auto"
     )
     encoding: Annotated[
-        str | None, Flag("A CSV file's code page, such as cp1250. [default: detected]", "NAME")
+        str | None, _flag("A CSV file's code page, such as cp1250. [default: detected]", "NAME")
     ] = None
-    decimal: Annotated[Literal["auto", "point", "comma"], Flag("A CSV file's decimal mark.")] = (
+    decimal: Annotated[Literal["auto", "point", "comma"], _flag("A CSV file's decimal mark.")] = (
         "auto"
     )
     test_fraction: Annotated[
         Fraction, Flag("Share held out for testing, if there is no test set.")
     ] = 0.2
     validation_fraction: Annotated[
-        Fraction, Flag("Share of the training set held out for validation.")
+        Fraction, Flag("Share held out for validation, if there is no such set.")
     ] = 0.1
     seed: Annotated[int, Field(ge=0, lt=2**32), Flag("Seed of all random choices.")] = 0
 
@@ -64,3 +78,11 @@ class DataOptions(Options):
     @classmethod
     def _accept_paths(cls, value: object) -> object:
         return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def path_and_part(name: str, base: Path = Path()) -> tuple[Path, str] | None:
+    """The file or folder that `path` or `path:part` names, if there is one."""
+    for path, _, part in ((name, "", ""), name.rpartition(":")):
+        if path and os.path.exists(found := base / Path(path).expanduser()):
+            return found, part
+    return None

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,38 +16,58 @@ MAX_LABEL_LENGTH = 1000
 
 
 class Layout(NamedTuple):
-    """A table's columns, and which of them are inputs and targets. Empty for other data."""
+    """How the training data was read, so that further data can be read alike.
+
+    `columns` are a table's. The `features` and `targets` are among them, or are named arrays.
+    """
 
     columns: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     targets: tuple[str, ...] = ()
+    categories: tuple[tuple[str, tuple[str, ...]], ...] = ()  # One-hot columns, with their values.
+    samples_last: bool = False
+
+
+class Gaps(NamedTuple):
+    """A table's missing values: where the first is, and how many each input column has."""
+
+    first: str = ""
+    inputs: tuple[tuple[str, int], ...] = ()
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Inputs (samples, features), and targets (samples, targets) as numbers or strings."""
+    """Inputs (samples, features), NaN where missing; targets (samples, targets), maybe text."""
 
     origin: str
     inputs: np.ndarray
     targets: np.ndarray | None
-    pixels: bool = False
-    image_shape: tuple[int, ...] = ()
+    image_shape: tuple[int, ...] = ()  # A sample's own shape, if it has more than one axis.
     layout: Layout = Layout()
+    gaps: Gaps = Gaps()
+    are_classes: bool = False  # The source says so, whatever the targets look like.
     names: tuple[str, ...] = ()  # Each sample's file, for images.
     white: int | None = None  # The brightest possible pixel, where the source states it.
+
+    def take(self, rows: np.ndarray) -> "Samples":
+        """Some of the samples."""
+        targets = None if self.targets is None else self.targets[rows]
+        return replace(self, inputs=self.inputs[rows], targets=targets)
 
 
 @dataclass(frozen=True)
 class Source:
-    """What one path or name holds: samples, and a test set if it comes with one."""
+    """What one path or name holds: samples, and any test and validation sets of their own."""
 
     train: Samples
     test: Samples | None = None
+    validation: Samples | None = None
+    revision: str | None = None
 
     def fingerprint(self) -> str:
         """A digest of every value, to tell whether the data has changed."""
         digest = hashlib.sha256()
-        for samples in filter(None, (self.train, self.test)):
+        for samples in filter(None, (self.train, self.test, self.validation)):
             for array in (samples.inputs, samples.targets):
                 if array is not None:
                     digest.update(f"{array.shape}{array.dtype.str}".encode())
@@ -69,14 +89,17 @@ def check_bytes(origin: object, size: int) -> None:
         raise InputError(f"{origin} is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
 
 
-def samples_from_arrays(origin: str, x: np.ndarray, y: np.ndarray | None) -> Samples:
-    """Check arrays with the sample first. Bytes, and inputs of two or more axes, are pixels."""
+def samples_from_arrays(
+    origin: str, x: np.ndarray, y: np.ndarray | None, with_gaps: bool = False
+) -> Samples:
+    """Check arrays with the sample first."""
     if x.dtype.kind not in "biuf":
         raise InputError(f"{origin}: the inputs must be real numbers, not {x.dtype}.")
     if x.ndim == 0 or x.size == 0:
         raise InputError(f"{origin} holds no samples.")
     inputs = x.reshape(len(x), -1)
-    check_finite(origin, "inputs", inputs)
+    if not with_gaps:
+        check_finite(origin, "inputs", inputs)
     if y is not None:
         if y.ndim == 0 or len(y) != len(x):
             raise InputError(f"{origin} has {len(x)} inputs but {len(np.atleast_1d(y))} targets.")
@@ -85,8 +108,7 @@ def samples_from_arrays(origin: str, x: np.ndarray, y: np.ndarray | None) -> Sam
         y = y.reshape(len(y), -1)
         y = np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
         check_finite(origin, "targets", y)
-    is_image = x.ndim > 2
-    return Samples(origin, inputs, y, is_image or x.dtype == np.uint8, x.shape[1:] * is_image)
+    return Samples(origin, inputs, y, x.shape[1:] * (x.ndim > 2))
 
 
 def check_finite(origin: str, what: str, values: np.ndarray) -> None:

@@ -1,141 +1,181 @@
 """From a name or a path to samples: the choice of reader."""
 
 import dataclasses
+import gzip
+import importlib.util
 import logging
-import os
-import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._support.errors import InputError, did_you_mean
-from .arrow import read_parquet
+from .._support.errors import InputError, did_you_mean, listed
+from .arrays import Arrays, source_from_arrays
+from .arrow import PARQUET_SUFFIXES, parquet_files, read_parquet, read_parquet_folder
 from .columns import samples_from_table
 from .delimited import read_delimited
-from .hub import is_saved_dataset, read_dataset_folder, read_hub
-from .idx import is_idx, read_idx, read_idx_folder
+from .excel import read_excel
+from .hub import HUB_ID, is_dataset_folder, read_dataset_folder, read_hub
+from .idx import array_sets, is_idx, read_idx
 from .images import IMAGE_SUFFIXES, read_images, visible
-from .npz import read_npy, read_npz
-from .options import HUB_IDS, NAMED_SETS, DataOptions
+from .matlab import hdf5_arrays, mat_arrays
+from .npz import npz_arrays, read_npy
+from .options import HUB_IDS, NAMED_SETS, DataOptions, path_and_part
 from .samples import Layout, Samples, Source, samples_from_arrays
+from .splits import role_and_rest, source_from_parts
 from .table import Table
 
 log = logging.getLogger(__name__)
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat")
-_PARQUET_SUFFIXES = (".parquet", ".pq")
-_HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+(:[\w.-]+)?")
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat")
+_EXCEL = (".xlsx", ".xlsm")
+_ARRAYS = {".npz": npz_arrays, ".mat": mat_arrays}
+_ARRAYS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nwb"), hdf5_arrays)
+_SUFFIXES = (*_TEXT, *_EXCEL, *_ARRAYS, *PARQUET_SUFFIXES, *IMAGE_SUFFIXES, ".npy", ".gz", ".xls")
 
 
-def from_arrays(
-    x: ArrayLike, y: ArrayLike, x_test: ArrayLike | None = None, y_test: ArrayLike | None = None
-) -> Source:
-    """Data for `train` from arrays with the sample first. Labels may be numbers or strings."""
-
-    def samples(origin: str, x: ArrayLike, y: ArrayLike) -> Samples:
-        targets = np.asarray(y)
-        if targets.dtype == object and all(isinstance(label, str) for label in targets.flat):
-            targets = targets.astype(str)  # As pandas hands out text.
-        return samples_from_arrays(origin, np.asarray(x), targets)
-
-    if x_test is None and y_test is None:
-        return Source(samples("x, y", x, y))
-    if x_test is None or y_test is None:
-        raise InputError("Give both x_test and y_test, or neither.")
-    return Source(samples("x, y", x, y), samples("x_test, y_test", x_test, y_test))
-
-
-def read_source(options: DataOptions) -> Source:
+def read_source(options: DataOptions, like: Layout | None = None) -> Source:
     """The samples of `options.dataset`, with `options.test_data` as the test set if given."""
-    source = _read(options.dataset, options, None, labelled=True)
-    if not source.train.layout.columns and (options.target or options.features or options.ignore):
+    source = _read(options.dataset, options, like, labelled=True)
+    if not source.train.layout.features and (options.target or options.features or options.ignore):
         raise InputError(f"{options.dataset} has no columns for --target, --features or --ignore.")
     if options.test_data is None:
         return source
-    return Source(source.train, read_more(options.test_data, options, source.train.layout))
+    test = read_more(options.test_data, options, source.train.layout)
+    return dataclasses.replace(source, test=test)
 
 
 def read_more(name: str, options: DataOptions, like: Layout, labelled: bool = True) -> Samples:
-    """Samples laid out like the training data. Of a set with two parts, the test part."""
+    """Samples laid out like the training data. Of a set with several parts, the test part."""
     source = _read(name, options, like, labelled)
     if source.test:
         log.info("%s has a training and a test part; the test part is used.", name)
     return source.test or source.train
 
 
-def _read(name: str, options: DataOptions, like: Layout | None, labelled: bool) -> Source:
-    def convert(tables: list[Table]) -> Source:
-        first = samples_from_table(tables[0], options, like, labelled)
-        rest = [samples_from_table(table, options, first.layout, labelled) for table in tables[1:]]
-        return Source(first, *rest)
+def source_from_tables(
+    tables: Mapping[str, Table], options: DataOptions, like: Layout | None, labelled: bool
+) -> Source:
+    """Samples from a table for each role."""
+    return source_from_parts(
+        tables, lambda role, like: samples_from_table(tables[role], options, like, labelled), like
+    )
 
-    path = Path(name).expanduser()
+
+def _read(name: str, options: DataOptions, like: Layout | None, labelled: bool) -> Source:
     if name == "digits":
         return _digits()
-    if name in HUB_IDS or (not os.path.exists(path) and _may_be_hub_id(name)):
-        choices = (options.target, options.features, options.ignore, options.task, options.decimal)
-        return read_hub(name, convert, (choices, like, labelled))
-    if not os.path.exists(path):
-        raise InputError(
-            f"{name} is not a file, a folder, a Hugging Face id (owner/name) or one of "
-            f"{', '.join(NAMED_SETS)}.{did_you_mean(name.lower(), NAMED_SETS)}"
-        )
+    local = None if name in HUB_IDS else path_and_part(name)
+    if local is None:
+        _check_hub_name(name)
+        tables, revision = read_hub(name)
+        source = source_from_tables(tables, options, like, labelled)
+        return dataclasses.replace(source, revision=revision)
+    path, part = local
     try:
-        if not path.is_dir():
-            found = _read_file(path, options, labelled)
-            return convert([found]) if isinstance(found, Table) else found
-        if any(map(is_idx, path.iterdir())):
-            return read_idx_folder(path)
-        if is_saved_dataset(path) or any(path.rglob("*.parquet")):
-            return convert(read_dataset_folder(path))
-        return _read_image_folder(path, labelled)
+        found = (
+            _open_folder(path, part, labelled)
+            if path.is_dir()
+            else _open_file(path, part, options, labelled)
+        )
+        if isinstance(found, Source):
+            return found
+        if isinstance(next(iter(found.values()), None), Table):
+            return source_from_tables(found, options, like, labelled)  # type: ignore[arg-type]
+        return source_from_arrays(str(path), found, options, like, labelled)  # type: ignore[arg-type]
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror or error}.") from error
 
 
-def _may_be_hub_id(name: str) -> bool:
+def _check_hub_name(name: str) -> None:
     """A mistyped file name must not be sent to the Hub."""
-    suffixes = (*_TEXT_SUFFIXES, *_PARQUET_SUFFIXES, *IMAGE_SUFFIXES, ".npz", ".npy", ".gz")
-    return (
-        bool(_HUB_ID.fullmatch(name))
-        and not name.lower().endswith(suffixes)
-        and not Path(name).parent.is_dir()
+    is_file = name.lower().partition(":")[0].endswith(_SUFFIXES) or Path(name).parent.is_dir()
+    if name in HUB_IDS or (HUB_ID.fullmatch(name) and not is_file):
+        return
+    # kmnist is no misspelling of mnist, but another data set.
+    spellings = [
+        known for known in NAMED_SETS if known not in name.lower() or known == name.lower()
+    ]
+    raise InputError(
+        f"{name} is not a file, a folder, a Hugging Face id (owner/name) or a built-in name "
+        f"({', '.join(NAMED_SETS)}).{did_you_mean(name.lower(), spellings, cutoff=0.75)}"
     )
 
 
-def _read_file(path: Path, options: DataOptions, labelled: bool) -> Table | Source:
+def _open_file(
+    path: Path, part: str, options: DataOptions, labelled: bool
+) -> Mapping[str, Table] | Arrays | Source:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in _TEXT_SUFFIXES:
-        return read_delimited(path, options)
-    if suffix in _PARQUET_SUFFIXES:
-        return read_parquet(path)
-    if suffix == ".npz":
-        return read_npz(path, labelled)
-    if not (suffix in (".npy", *IMAGE_SUFFIXES) or is_idx(path)):
-        raise InputError(f"{path}: this kind of file is not read. Use CSV, TSV, Parquet or .npz.")
+    if suffix in _EXCEL:
+        return {"train": read_excel(path, part, options)}
+    _check_part(path, part, ())
+    if suffix in _TEXT:
+        return {"train": read_delimited(path, options)}
+    if suffix in PARQUET_SUFFIXES:
+        return {"train": read_parquet(path)}
+    if suffix in _ARRAYS and (len(arrays := _ARRAYS[suffix](path)) != 1 or not labelled):
+        return arrays
+    if not (suffix in (".npy", *_ARRAYS, *IMAGE_SUFFIXES) or is_idx(path)):
+        raise InputError(
+            f"{path}: this kind of file is not read. Use CSV, .xlsx, Parquet, .npz, .mat or HDF5."
+        )
     if labelled:
         raise InputError(f"{path} holds no labels. Give the folder with all the data, or an .npz.")
-    if is_idx(path):
-        return Source(samples_from_arrays(str(path), read_idx(path), None))
-    return Source(read_npy(path) if suffix == ".npy" else read_images(path, labelled))
+    if suffix in IMAGE_SUFFIXES:
+        return Source(read_images(path, labelled))
+    return Source(
+        samples_from_arrays(str(path), (read_idx if is_idx(path) else read_npy)(path), None)
+    )
 
 
-def _read_image_folder(folder: Path, labelled: bool) -> Source:
-    parts = {path.name.lower(): path for path in visible(folder) if path.is_dir()}
-    if not any(path.is_dir() for path in (visible(parts["train"]) if "train" in parts else ())):
+def _open_folder(folder: Path, part: str, labelled: bool) -> Mapping[str, Table] | Arrays | Source:
+    # torchvision keeps its IDX files in NAME/raw/.
+    nested = {
+        p.parent.name: array_sets(p) for p in (folder / "raw", *folder.glob("*/raw")) if p.is_dir()
+    }
+    sets = array_sets(folder) or {
+        "-".join(filter(None, (outer * (len(nested) > 1), name))): arrays
+        for outer, inner in nested.items()
+        for name, arrays in inner.items()
+    }
+    _check_part(folder, part, list(sets))
+    if sets:
+        return sets[part] if part else next(iter(sets.values()))
+    if is_dataset_folder(folder):
+        return read_dataset_folder(folder)
+    if parquet_files(folder):
+        return read_parquet_folder(folder)
+    roles = {
+        role: path
+        for path in visible(folder)
+        for role, rest in [role_and_rest(path.name)]
+        if role and not rest and path.is_dir()
+    }
+    if not any(path.is_dir() for path in (visible(roles["train"]) if "train" in roles else ())):
         return Source(read_images(folder, labelled))  # "train" may be a class, beside "car".
-    used = [
-        "train",
-        *[name for name in ("test", "val", "valid", "validation") if name in parts][:1],
-    ]
-    log.info("%s: using the subfolders %s of %s.", folder, " and ".join(used), ", ".join(parts))
-    return Source(*(read_images(parts[name], labelled) for name in used))
+    log.info("%s: using the subfolders %s.", folder, listed(path.name for path in roles.values()))
+    return source_from_parts(roles, lambda role, _: read_images(roles[role], labelled), None)
+
+
+def _check_part(path: Path, part: str, parts: Sequence[str]) -> None:
+    if part and part not in parts:
+        raise InputError(f"{path} has no part {part!r}. Its parts: {listed(parts)}.")
+    if not part and len(parts) > 1:
+        raise InputError(
+            f"{path} holds several data sets: {listed(parts)}. Choose one, as in {path}:{parts[-1]}"
+        )
 
 
 def _digits() -> Source:
-    from sklearn.datasets import load_digits  # Slow to import.
+    """scikit-learn's file, read without the seconds that importing the library takes."""
+    package = Path(importlib.util.find_spec("sklearn").origin).parent  # type: ignore[union-attr, arg-type]
+    if (file := package / "datasets" / "data" / "digits.csv.gz").is_file():
+        with gzip.open(file) as text:
+            rows = np.loadtxt(text, delimiter=",")
+        images, labels = rows[:, :-1], rows[:, -1].astype(int)
+    else:
+        from sklearn.datasets import load_digits
 
-    digits = load_digits()
-    samples = samples_from_arrays("digits", digits.images, digits.target)
+        images, labels = load_digits(return_X_y=True)
+    samples = samples_from_arrays("digits", images.reshape(-1, 8, 8), labels)
     return Source(dataclasses.replace(samples, white=16))

@@ -2,20 +2,23 @@
 
 import logging
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._support.errors import InputError
-from .numbers import Decimal, parse_numbers, sure_decimals, unsure_decimal
+from .numbers import Decimal, distinct_texts, parse_numbers, sure_decimals, unsure_decimal
 from .samples import MAX_LABEL_LENGTH
 
 log = logging.getLogger(__name__)
 
-_MISSING_MARKS = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
+# Among numbers these can only mean that one is missing. Among words they may be words.
+NO_NUMBER = ("na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "–", "<na>")
 
 
 def tidy(text: str) -> str:
@@ -31,13 +34,42 @@ class Table:
     columns: dict[str, pa.ChunkedArray]
     has_header: bool = True
     delimiter: str = ","
-    lines: Sequence[int] | None = None  # Each row's line in a text file.
+    lines: np.ndarray | None = None  # Each row's number in its file.
+    typed: bool = True  # Whether the file has types, and so a null of its own for what is missing.
+    index: frozenset[str] = frozenset()  # Columns that the file declares to be its index,
+    categorical: frozenset[str] = frozenset()  # and to be categories.
+    folder: Path = Path()  # Where the paths of its images start.
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def take(self, kept: np.ndarray) -> "Table":
+        """The rows that a mask marks."""
+        lines = np.arange(1, len(self) + 1) if self.lines is None else self.lines
+        columns = {name: cells.filter(kept) for name, cells in self.columns.items()}
+        return replace(self, columns=columns, lines=lines[kept])
 
     def problem(self, row: int, name: str, what: str) -> InputError:
         """An error that names the file, the row and the column."""
-        line = self.lines[row] if self.lines else row + 1
+        line = row + 1 if self.lines is None else self.lines[row]
         column = repr(name) if self.has_header else name
         return InputError(f"{self.origin}, row {line}, column {column}: {what}")
+
+    def missing(self, name: str, marks: Iterable[str]) -> np.ndarray:
+        """Which cells are null, NaN, empty or one of the `marks`, in any letter case."""
+        cells = self.columns[name]
+        if not self.is_text(name):
+            return np.asarray(pc.is_null(cells, nan_is_null=True))
+        folded = {"", *map(str.casefold, marks)}
+        found = [t for t in pc.unique(cells).to_pylist() if t is None or t.casefold() in folded]
+        if not found:
+            return np.zeros(len(cells), bool)
+        return np.asarray(pc.is_in(cells, pa.array(found, cells.type)))
+
+    def texts(self, name: str) -> tuple[list[str], np.ndarray]:
+        """A column's different values as tidy text, and each row's index among them."""
+        distinct, rows = distinct_texts(self.columns[name].cast(pa.string()))
+        return list(map(tidy, distinct.to_pylist())), rows
 
     def is_text(self, name: str) -> bool:
         """Whether the column is stored as text, whatever that text says."""
@@ -66,23 +98,26 @@ class Table:
                 raise self.problem(row, name, f"{cell!r} may be a fraction or thousands. {advice}")
         return usual
 
-    def numbers(self, name: str, decimal: Decimal) -> np.ndarray:
-        """A column as finite numbers: (rows,), or (rows, ...) if each cell is a list."""
-        cells = self.filled(name)
+    def numbers(self, name: str, decimal: Decimal, missing: np.ndarray | None = None) -> np.ndarray:
+        """A column as (rows,), or (rows, ...) if each cell is a list. NaN where `missing`."""
+        cells = self.columns[name]
+        if self.is_text(name) and missing is not None and missing.any():
+            cells = pc.if_else(missing, None, cells)
         values = parse_numbers(cells, decimal) if self.is_text(name) else self._typed(name)
-        finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
-        if not finite.all():
-            row, advice = int(finite.argmin()), ""
-            if not finite.any():
-                advice = " Name a column of labels with --target; leave others out with --ignore."
+        sound = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        if not (sound := sound if missing is None else sound | missing).all():
+            row = int(sound.argmin())
+            advice = "If it means that a value is missing, name it with --missing-marks."
+            if not sound.any():
+                advice = "Name a column of labels with --target; leave others out with --ignore."
             elif row == 0 and not self.has_header:
-                advice = " If this row is the header, say --header yes."
-            raise self.problem(row, name, f"{cells[row].as_py()!r:.60} is not a number.{advice}")
+                advice = "If this row is the header, say --header yes."
+            raise self.problem(row, name, f"{cells[row].as_py()!r:.60} is not a number. {advice}")
         return values
 
     def labels(self, name: str, decimal: Decimal, surely_classes: bool) -> np.ndarray:
         """A target column: as numbers if it mostly holds numbers, and otherwise as text."""
-        cells = self.filled(name)
+        cells = self.columns[name]
         if not self.is_text(name):
             return self.numbers(name, decimal)
         numeric = np.isfinite(parse_numbers(cells, decimal, booleans=False))
@@ -98,31 +133,30 @@ class Table:
         if (longest := max(texts, key=len))[MAX_LABEL_LENGTH:]:
             what = f"a label is longer than {MAX_LABEL_LENGTH} characters."
             raise self.problem(texts.index(longest), name, what)
-        self._warn_of_odd_labels(name, set(texts))
+        for label in sorted(set(texts)):
+            if label.casefold() in NO_NUMBER:
+                log.warning("%s: %r counts as a class, not as a missing value.", self.origin, label)
+        self.warn_of_spellings(name, set(texts), "classes")
         return np.array(texts)
-
-    def filled(self, name: str) -> pa.ChunkedArray:
-        """A column that has no empty cell."""
-        cells = self.columns[name]
-        empty = pc.is_null(cells)
-        if self.is_text(name):
-            empty = pc.fill_null(pc.equal(cells, ""), True)
-        if (row := pc.index(empty, True).as_py()) >= 0:
-            raise self.problem(row, name, "the cell is empty.")
-        return cells
 
     def _typed(self, name: str) -> np.ndarray:
         values, shape = self.columns[name].combine_chunks(), [len(self.columns[name])]
         values = getattr(values, "storage", values)
         while hasattr(values, "value_lengths") or pa.types.is_fixed_size_list(values.type):
+            if values.null_count:
+                row = pc.index(pc.is_null(values), True).as_py() * shape[0] // len(values)
+                raise self.problem(row, name, "the list is missing.")
             lengths = pc.list_value_length(values).to_numpy(zero_copy_only=False)
             if (uneven := lengths != lengths[0]).any():
                 row = int(uneven.argmax()) * shape[0] // len(lengths)
                 raise self.problem(row, name, "the list differs in length from the first.")
             shape.append(int(lengths[0]))
             values = values.flatten()
-        if pa.types.is_decimal(values.type):
-            values = values.cast(pa.float64())
+        if pa.types.is_decimal(values.type) or (
+            values.null_count and not pa.types.is_nested(values.type)
+        ):
+            with suppress(pa.ArrowException):
+                values = values.cast(pa.float64(), safe=False)
         array = values.to_numpy(zero_copy_only=False)
         if array.dtype.kind not in "biuf":
             raise self.problem(
@@ -130,11 +164,10 @@ class Table:
             )
         return np.asarray(array).reshape(shape)
 
-    def _warn_of_odd_labels(self, name: str, labels: set[str]) -> None:
+    def warn_of_spellings(self, name: str, values: Iterable[str], kind: str) -> None:
+        """Warn of values that differ only in letter case."""
         spellings: dict[str, str] = {}
-        for label in sorted(labels):
-            where = f"{self.origin}, column {name!r}"
-            if label.casefold() in _MISSING_MARKS:
-                log.warning("%s: %r counts as a class, not as a missing value.", where, label)
-            if (other := spellings.setdefault(label.casefold(), label)) != label:
-                log.warning("%s: %r and %r count as two classes.", where, other, label)
+        for value in sorted(values):
+            if (other := spellings.setdefault(value.casefold(), value)) != value:
+                where = f"{self.origin}, column {name!r}"
+                log.warning("%s: %r and %r count as two %s.", where, other, value, kind)

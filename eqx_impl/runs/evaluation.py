@@ -8,10 +8,10 @@ from .._support.errors import InputError
 from .._support.files import make_folder, write_text
 from .._support.plotting import panels, save
 from .._support.tables import csv_text
-from ..data.dataset import Dataset, encode, prepare
+from ..data.dataset import Dataset, encode, prepare, with_gaps_handled
 from ..data.options import DataOptions
 from ..data.samples import Samples
-from ..data.sources import read_more, read_source
+from ..data.sources import read_more
 from ..training.loading import load_model
 from ..training.model import Metrics, Model
 from .run_folder import read_config
@@ -29,7 +29,7 @@ def original_data(run: Path, dataset: str | None = None) -> Dataset:
         )
     settings = config.settings.replace(dataset=dataset or config.settings.dataset)
     try:
-        source = read_source(settings)
+        source = config.source(settings)
     except InputError as error:
         raise InputError(
             f"{error} If the run's data has moved, give its place with --dataset."
@@ -60,6 +60,7 @@ def evaluate(
     model = load_model(run, device)
     if test_data:
         samples = _read(model, test_data, reading, labelled=True)
+        samples = with_gaps_handled(samples, model.settings.missing)
         split = encode(samples, model.encoding, model.settings.dtype)
     else:
         split = original_data(run, dataset).test
@@ -104,7 +105,11 @@ def predict(
 
 def _read(model: Model, file: str, reading: dict[str, str], labelled: bool) -> Samples:
     task = "classification" if model.encoding.classes else "regression"
-    options = DataOptions().replace(task=task, target=model.encoding.layout.targets, **reading)
+    classes = set(map(str.casefold, model.encoding.classes))
+    marks = [mark for mark in model.settings.missing_marks if mark.casefold() not in classes]
+    options = DataOptions().replace(
+        task=task, target=model.encoding.layout.targets, missing_marks=marks, **reading
+    )
     return read_more(file, options, model.encoding.layout, labelled)
 
 

@@ -17,11 +17,14 @@ import pydantic
 
 from .._support.errors import FolderInUse, InputError, first_problem
 from .._support.files import check_format, make_folder, read_document, write_json, write_text
+from ..data.earlier import as_first_read
 from ..data.encoding import Encoding
+from ..data.samples import Source
+from ..data.sources import read_source
 from ..training.model import Metrics
 from ..training.settings import Settings
 
-FORMAT = 1
+FORMAT = 2
 CONFIG, CHECKPOINT, METRICS, RESULT, CURVES = RUN_FILES = (
     "config.json",
     "checkpoint.npz",
@@ -42,7 +45,15 @@ class RunConfig(pydantic.BaseModel, frozen=True):
     custom: dict[str, str]
     versions: dict[str, str]
     data_fingerprint: str
+    data_revision: str | None = None
+    data_format: int = 1  # The format whose release read the data. A resume does not change it.
     encoding: Encoding
+
+    def source(self, settings: Settings, given: Source | None = None) -> Source:
+        """The data that the settings name, or that is `given`, read as it was for this run."""
+        if self.data_format == 1:
+            return as_first_read(settings, self.encoding.layout, self.data_fingerprint, given)
+        return given or read_source(settings)
 
 
 def installed_versions() -> dict[str, str]:
@@ -52,6 +63,11 @@ def installed_versions() -> dict[str, str]:
         with suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
     return versions
+
+
+def stored_config(folder: Path | None) -> RunConfig | None:
+    """The config of the run in a folder, if there is one."""
+    return read_config(folder) if folder and (folder / CONFIG).is_file() else None
 
 
 def custom_names(**passed_in: Any) -> dict[str, str]:
@@ -126,11 +142,16 @@ def claim(folder: Path, config: RunConfig, resume: bool) -> None:
         config = stored.model_copy(update={"settings": config.settings})
         if config == stored:
             return
+        config = config.model_copy(update={"format": FORMAT})
     write_json(folder / CONFIG, config.model_dump(mode="json"))
 
 
 def check_same_run(
-    folder: Path, stored: RunConfig, settings: Settings, fingerprint: str, custom: dict[str, str]
+    folder: Path | None,
+    stored: RunConfig,
+    settings: Settings,
+    fingerprint: str,
+    custom: dict[str, str],
 ) -> None:
     """Refuse any change but more epochs, or the same data at another path."""
     old: dict[str, Any] = stored.settings.model_dump() | stored.custom
@@ -144,7 +165,8 @@ def check_same_run(
         if name not in allowed and old.get(name) != new.get(name)
     ]
     if not changes and fingerprint != stored.data_fingerprint:
-        changes = [f"the data in dataset {settings.dataset!r} or its test set has changed"]
+        since = f" since revision {stored.data_revision}" if stored.data_revision else ""
+        changes = [f"the data in dataset {settings.dataset!r} or its test set has changed{since}"]
     if changes:
         raise InputError(f"Cannot resume {folder}: {'; '.join(changes)}. Only epochs may rise.")
 

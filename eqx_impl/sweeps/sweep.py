@@ -121,8 +121,10 @@ def _result(out: Path, cell: Cell, fingerprints: dict[DataOptions, str]) -> Metr
     folder, settings = out / cell.name, cell.settings
     if not (folder / run_folder.RESULT).exists():
         return None
-    fingerprint = fingerprints[_data_options(settings)]
-    run_folder.check_same_run(folder, run_folder.read_config(folder), settings, fingerprint, {})
+    fingerprint, stored = fingerprints[_data_options(settings)], run_folder.read_config(folder)
+    if fingerprint != stored.data_fingerprint:  # An earlier release may have read it differently.
+        fingerprint = stored.source(settings).fingerprint()
+    run_folder.check_same_run(folder, stored, settings, fingerprint, {})
     result = read_document(folder / run_folder.RESULT)
     return result if result.get("epoch") == settings.epochs else None
 

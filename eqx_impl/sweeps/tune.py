@@ -70,7 +70,8 @@ def tune(
         raise InputError("The gains need 0 < --min-gain < --max-gain, and k_p + k_i > 0.")
     share = settings.k_p / (settings.k_p + settings.k_i)
     search = settings.model_dump(mode="json") | {"gains": list(gains)}
-    search["data"] = read_source(settings).fingerprint()
+    first = run_folder.stored_config(out / "trial-000")
+    search["data"] = (first.source(settings) if first else read_source(settings)).fingerprint()
 
     with run_folder.locked(out):
         record = _open_record(out, search)
@@ -80,6 +81,7 @@ def tune(
                 suggestion = _suggest(done, gains, settings.seed)
                 done.append(_trial(settings, suggestion, share, out / f"trial-{number:03}"))
                 write_json(out / "tune.json", record)
+                _warn_if_unlike(first, run_folder.read_config(out / f"trial-{number:03}"))
             gain, loss = done[number]["gain"], done[number]["validation_loss"]
             outcome = "failed" if loss is None else f"validation loss {loss:.5g}"
             on_trial(f"trial-{number:03}: k_p + k_i = {gain:.4g}, {outcome}")
@@ -104,6 +106,17 @@ def tune(
     if not 1.1 * gains[0] < gain < gains[1] / 1.1:
         log.warning("The best gain is at the edge of the range: widen --min-gain or --max-gain.")
     return _report(out, best, loss, splits, chosen)
+
+
+def _warn_if_unlike(first: run_folder.RunConfig | None, new: run_folder.RunConfig) -> None:
+    if first and (first.data_fingerprint, first.encoding.input_scaling) != (
+        new.data_fingerprint,
+        new.encoding.input_scaling,
+    ):
+        log.warning(
+            "An earlier release read or scaled this data differently, so its trials cannot be "
+            "compared with the new ones. Start a search in another --out."
+        )
 
 
 def _open_record(out: Path, search: dict[str, Any]) -> dict[str, Any]:

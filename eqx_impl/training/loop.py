@@ -59,14 +59,21 @@ def train(
     settings = Settings(**with_absolute_paths(settings.model_dump(), Path.cwd()))
     folder = None if out is None else Path(out)
     with computing_on(settings.device, settings.dtype):
-        source = data or read_source(settings)
-        dataset = prepare(source, settings, settings.dtype)
+        custom = run_folder.custom_names(data=data, **parts.given())
+        if stored := run_folder.stored_config(folder if resume else None):
+            source = stored.source(settings, data)
+            run_folder.check_same_run(folder, stored, settings, source.fingerprint(), custom)
+        else:
+            source = data or read_source(settings)
+        dataset = prepare(source, settings, settings.dtype, stored.encoding if stored else None)
         _describe(dataset)
         config = run_folder.RunConfig(
             settings=settings,
-            custom=run_folder.custom_names(data=data, **parts.given()),
+            custom=custom,
             versions=run_folder.installed_versions(),
             data_fingerprint=source.fingerprint(),
+            data_revision=source.revision,
+            data_format=run_folder.FORMAT,
             encoding=dataset.encoding,
         )
         del source
@@ -117,7 +124,9 @@ def _check_arguments(
     if local and settings.rule == "backprop":
         raise InputError(f"Your own {min(local)} cannot be combined with rule='backprop'.")
     changed = settings.model_dump(exclude_defaults=True).keys()
-    if unused := sorted(changed & unused_settings(settings, parts.given())):
+    if unused := sorted(
+        changed & unused_settings(settings, [*parts.given(), *["data"] * bool(data)])
+    ):
         log.warning(
             "With the other settings of this run, these have no effect: %s.", ", ".join(unused)
         )

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from .._linalg import apply
 from .._support.compiling import Compiled
+from .._support.errors import InputError
 from .._support.runtime import computing_on
 from ..backprop import mlp_rates
-from ..data.dataset import Split
+from ..data.dataset import Split, with_gaps_handled
 from ..data.encoding import Encoding
-from ..data.samples import Samples, samples_from_arrays
+from ..data.in_memory import unlabelled
+from ..data.samples import Samples
 from ..dynamics import (
     Circuit,
     Inputs,
@@ -57,11 +59,25 @@ class Model:
         return make_circuit(self.settings, self.encoding, self.parts)
 
     def predict(self, inputs: ArrayLike) -> np.ndarray:
-        """Class names, or (samples, targets) in the targets' units, for unscaled inputs."""
-        return self.decode(self.outputs(samples_from_arrays("The array", np.asarray(inputs), None)))
+        """Class names, or (samples, targets) in the targets' units, for unscaled inputs.
+
+        A data frame's columns are matched by name with those of the training table.
+        """
+        shape, encoding = (
+            getattr(inputs, "shape", None) or np.shape(np.array(inputs, object)),
+            self.encoding,
+        )
+        width = len(encoding.layout.features) if encoding.layout.categories else encoding.inputs
+        if width > 1 and tuple(shape) in ((width,), encoding.image_shape) and shape[1:] != (width,):
+            raise InputError(
+                f"predict needs a batch, and an array of shape {shape} is one sample. "
+                "Pass x[None], x[:1] or frame.iloc[[0]]."
+            )
+        return self.decode(self.outputs(unlabelled("The input", inputs, encoding.layout)))
 
     def outputs(self, samples: Samples) -> np.ndarray:
-        """The open-loop outputs for unscaled samples."""
+        """The open-loop outputs for unscaled samples. Each gets one, even with missing inputs."""
+        with_gaps_handled(samples, "refuse" if self.settings.missing == "refuse" else "fill")
         return self.respond(self.encoding.encode_inputs(samples, self.settings.dtype)).outputs
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Every setting of a run. The command line makes its flags from these, so JAX stays out."""
 
-import os
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -9,7 +8,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from .._support.names import FeedbackKind, JacobianKind, TangentKind
 from .._support.options import CommaSeparated, Flag
-from ..data.options import NAMED_SETS, DataOptions
+from ..data.options import NAMED_SETS, DataOptions, path_and_part
 
 Decay = Annotated[float, Field(gt=0, le=1)]
 Sizes = Annotated[tuple[PositiveInt, ...], CommaSeparated]
@@ -155,8 +154,10 @@ def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
     resolved = dict(values)
     for name in ("dataset", "test_data"):
         value = values.get(name)
-        if isinstance(value, str) and value and value not in NAMED_SETS:
-            path = base / Path(value).expanduser()
-            if os.path.exists(path):
-                resolved[name] = str(path.resolve())
+        if (
+            isinstance(value, str)
+            and value not in NAMED_SETS
+            and (found := path_and_part(value, base))
+        ):
+            resolved[name] = ":".join(filter(None, (str(found[0].resolve()), found[1])))
     return resolved

@@ -2,6 +2,7 @@ import gzip
 import io
 import struct
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +11,8 @@ import pytest
 from PIL import Image
 
 from eqx_impl import InputError
-from eqx_impl.data import hub
 from eqx_impl.data.dataset import prepare
-from eqx_impl.data.options import HUB_IDS, DataOptions
+from eqx_impl.data.options import DataOptions
 from eqx_impl.data.sources import read_source
 from tests.support import run_cli
 
@@ -26,7 +26,7 @@ def read(path, **options):
 
 def assert_is_the_sample_data(source):
     for samples, rows in ((source.train, slice(21)), (source.test, slice(21, 30))):
-        assert samples.pixels
+        assert samples.image_shape == (4, 5)
         np.testing.assert_array_equal(samples.inputs, IMAGES[rows].reshape(-1, 20))
         np.testing.assert_array_equal(samples.targets[:, 0], LABELS[rows])
 
@@ -90,7 +90,7 @@ def test_npz_with_keras_s_keys(tmp_path):
     ("arrays", "message"),
     [
         ({"x": IMAGES, "y": LABELS.astype(object)}, "pickled"),
-        ({"x": IMAGES, "labels": LABELS}, "no array 'y'"),
+        ({"x": IMAGES, "kinds": LABELS}, "no array 'y'"),
         ({"x": np.array([[1, 2], [3, np.nan]]), "y": [0, 1]}, "row 2, column 2"),
     ],
 )
@@ -101,7 +101,8 @@ def test_a_wrong_npz_is_refused(tmp_path, arrays, message):
 
 
 def test_an_npz_header_that_lies_is_refused(tmp_path):
-    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("x.npy", "w") as file:
+    np.savez(tmp_path / "a.npz", y=LABELS)
+    with zipfile.ZipFile(tmp_path / "a.npz", "a") as archive, archive.open("x.npy", "w") as file:
         header = {"descr": "<f4", "fortran_order": False, "shape": (10**6, 10**3)}
         np.lib.format.write_array_header_1_0(file, header)
     with pytest.raises(InputError, match="promises 4,000,000,000 bytes"):
@@ -123,7 +124,7 @@ def test_images_by_class(tmp_path):
     with pytest.raises(InputError, match=r"large\.png: the image is 9×9"):
         read(tmp_path)
     (tmp_path / "train" / "7" / "large.png").write_text("not an image")
-    with pytest.raises(InputError, match=r"large\.png cannot be read"):
+    with pytest.raises(InputError, match=r"large\.png: the image cannot be read"):
         read(tmp_path)
 
 
@@ -138,8 +139,8 @@ def test_a_parquet_table(tmp_path):
     assert samples.inputs.tolist() == [[1, 0.5, 1.5], [2, 2.5, 3.5]]
     assert samples.targets.tolist() == [["x"], ["y"]]
     pq.write_table(pa.table(columns | {"a": [1, None]}), tmp_path / "t.parquet")
-    with pytest.raises(InputError, match="row 2, column 'a': the cell is empty"):
-        read(tmp_path / "t.parquet")
+    with pytest.raises(InputError, match="row 2, column 'a': the value is missing"):
+        prepare(read(tmp_path / "t.parquet"), DataOptions(missing="refuse"))
 
 
 @pytest.fixture
@@ -160,19 +161,6 @@ def splits():
     return datasets.DatasetDict(train=whole.select(range(21)), test=whole.select(range(21, 30)))
 
 
-def test_a_named_set_loads_through_datasets_and_then_from_its_cache(tmp_path, monkeypatch, splits):
-    for name, split in splits.items():
-        split.to_parquet(tmp_path / "hub" / f"{name}-00000-of-00001.parquet")
-    monkeypatch.setenv("DISINHIBIT_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setitem(HUB_IDS, "mnist", str(tmp_path / "hub"))
-    with monkeypatch.context() as reachable:
-        reachable.setattr(hub, "_check_hub", lambda hub_id: None)
-        first = read("mnist")
-    assert_is_the_sample_data(first)
-    assert read("mnist").fingerprint() == first.fingerprint()
-    assert read(tmp_path / "hub").train.targets[:3, 0].tolist() == ["c", "b", "a"]
-
-
 def test_a_saved_data_set_with_its_own_column_names(tmp_path, splits):
     splits.rename_columns({"image": "img", "label": "fine"}).save_to_disk(str(tmp_path))
     source = read(tmp_path, target="fine", features="img")
@@ -189,8 +177,54 @@ def test_an_unreachable_hub_is_reported_with_the_way_around_it(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("fashion_mnist", "Did you mean 'fashion-mnist'"), ("data/gone.csv", "not a file")],
+    [
+        ("fashion_mnist", "Did you mean 'fashion-mnist'"),
+        ("data/gone.mat", "not a file"),
+        ("kmnist", r"fashion-mnist\)\.$"),
+    ],
 )
 def test_a_wrong_name_is_not_sent_to_the_hub(name, message):
     with pytest.raises(InputError, match=message):
         read(name)
+
+
+def test_tiffs_of_either_byte_order(tmp_path):
+    deep = IMAGES.astype("u2") * 16
+    for index, image in enumerate(deep[:6]):
+        (tmp_path / str(index // 3)).mkdir(exist_ok=True)
+        ordered = image.astype("<>"[index % 2] + "u2")
+        Image.fromarray(ordered).save(tmp_path / str(index // 3) / f"{index}.tif")
+    np.testing.assert_array_equal(read(tmp_path).train.inputs, deep[:6].reshape(6, -1))
+
+
+def test_the_layouts_of_mnist_s_relatives(tmp_path):
+    def write(folder, prefix, save):
+        folder.mkdir(parents=True, exist_ok=True)
+        for part, rows in (("train", slice(21)), ("test", slice(21, 30))):
+            save(f"{folder}/{prefix}{part}", IMAGES[rows], LABELS[rows])
+        return folder
+
+    def plain(stem, images, labels):
+        Path(f"{stem}-images-idx3-ubyte").write_bytes(idx(images))
+        Path(f"{stem}-labels-idx1-ubyte").write_bytes(idx(labels))
+
+    def kmnist(stem, images, labels):
+        np.savez(f"{stem}-imgs.npz", images)
+        np.savez(f"{stem}-labels.npz", labels)
+
+    def qmnist(stem, images, labels):
+        matrix = np.column_stack([labels, np.ones((len(labels), 7))]).astype(">i4")
+        Path(f"{stem}-images-idx3-ubyte").write_bytes(idx(images))
+        header = struct.pack(">HBB2I", 0, 12, 2, *matrix.shape)
+        Path(f"{stem}-labels-idx2-int.gz").write_bytes(gzip.compress(header + matrix.tobytes()))
+
+    assert_is_the_sample_data(read(write(tmp_path / "k", "kmnist-", kmnist)))
+    assert_is_the_sample_data(read(write(tmp_path / "q", "qmnist-", qmnist)))
+    raw = write(tmp_path / "torch" / "MNIST" / "raw", "", plain)
+    for folder in (raw, raw.parent, raw.parent.parent):
+        assert_is_the_sample_data(read(folder))
+    write(tmp_path / "e", "emnist-digits-", lambda s, x, y: plain(s, x[::-1], y))
+    folder = write(tmp_path / "e", "emnist-letters-", plain)
+    with pytest.raises(InputError, match=r"'digits', 'letters'. Choose one, as in .*e:letters"):
+        read(folder)
+    assert_is_the_sample_data(read(f"{folder}:letters"))

@@ -4,6 +4,7 @@ import gzip
 import re
 
 import numpy as np
+import openpyxl
 import pytest
 
 from eqx_impl import InputError
@@ -78,21 +79,23 @@ def test_a_guessed_code_page_is_announced_and_can_be_named(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("-1.75,1.5", "-1.75,"), "row 3, column 'width': the cell is empty"),
-        (CLEAN.replace("-1.75,1.5", "-1.75,n/a"), "row 3, column 'width': 'n/a' is not a number"),
+        (CLEAN.replace("-1.75,1.5", "-1.75,"), "row 3, column 'width': the value is missing"),
+        (CLEAN.replace("-1.75,1.5", "-1.75,n/a"), "row 3, column 'width': the value is missing"),
+        (CLEAN.replace("-1.75,1.5", "-1.75,wide"), "row 3, column 'width': 'wide' is not a number"),
+        ("a,label\n1,0\n2,1\n3,x\n", "row 4, column 'label': 'x' is not a number"),
         (CLEAN.replace("-1.75,1.5", "-1.75,inf"), "row 3, column 'width': 'inf' is not a number"),
-        (CLEAN.replace("-3.0,0.5,1000", "-3.0,,"), "row 2, column 'width': the cell is empty"),
-        (CLEAN.replace("1037,crème", "1037,"), "row 3, column 'label': the cell is empty"),
+        (CLEAN.replace("-3.0,0.5,1000", "-3.0,,"), "row 2, column 'width': the value is missing"),
+        (CLEAN.replace("1037,crème", "1037,"), "row 3, column 'label': the target is missing"),
         (CLEAN.replace("1037,crème", "1037"), "row 3, column 4: the row has 3 cells"),
         (CLEAN.replace("1037,crème", "1037,crème,9"), "row 3, column 5: the row has 5 cells"),
         (CLEAN.replace("1037,crème", '1037,"crème'), "row 3: a quotation mark is not closed"),
-        ("\n".join(ROWS).replace("-3.0", "NA"), "row 1, column 1: 'NA' is not a number"),
+        ("\n".join(ROWS).replace("-3.0", "NA"), "row 1, column 1: the value is missing"),
         (SEMICOLONS.replace("-1,75", "-1.75"), "row 3, column 'length': '-1.75' has another"),
         (
             "a;label\n1.234;x\n2.500;y\n",
             "row 2, column 'a': '1.234' may be a fraction or thousands",
         ),
-        ("a,label\n1,0\n2,1\n3,?\n", "row 4, column 'label': '?' is not a number"),
+        ("a,label\n1,0\n2,1\n3,?\n", "row 4, column 'label': the target is missing"),
         (re.sub("crème|fox", "Bär", CLEAN), "column 'label': there is only one class"),
         (CLEAN.replace("mass", "class"), "could be any of 'class', 'label'"),
         (CLEAN.replace("label", "animal"), "--target"),
@@ -107,7 +110,7 @@ def test_a_guessed_code_page_is_announced_and_can_be_named(tmp_path, caplog):
 )
 def test_a_broken_or_ambiguous_table_is_refused_with_its_place(tmp_path, content, message):
     with pytest.raises(InputError, match=re.escape(message)) as error:
-        prepare(read(tmp_path, content), DataOptions())
+        prepare(read(tmp_path, content), DataOptions(missing="refuse"))
     assert "table.csv" in str(error.value)
 
 
@@ -149,3 +152,24 @@ def test_a_file_beyond_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1000)
     with pytest.raises(InputError, match="limit of 1,000 bytes"):
         read(tmp_path, gzip.compress(CLEAN.encode() * 9), "bomb.csv.gz")
+
+
+def test_a_workbook_is_read_like_its_csv(tmp_path):
+    book = openpyxl.Workbook()
+    sheet = book.create_sheet("animals")
+    for row in (
+        ["Animals"],
+        [],
+        HEADER.split(","),
+        *([*x, y] for x, y in zip(INPUTS, LABELS, strict=True)),
+    ):
+        sheet.append([None, *row])
+    book.create_sheet("notes").append(["Weighed in May"])
+    book.save(tmp_path / "book.xlsx")
+    for name in ("book.xlsx", "book.xlsx:animals"):
+        found = read_source(DataOptions(dataset=tmp_path / name))
+        assert found.fingerprint() == read(tmp_path, CLEAN).fingerprint()
+    with pytest.raises(InputError, match="no sheet 'plants'"):
+        read_source(DataOptions(dataset=tmp_path / "book.xlsx:plants"))
+    with pytest.raises(InputError, match="not a readable"):
+        read(tmp_path, CLEAN, "text.xlsx")

@@ -80,7 +80,7 @@ def test_the_activation_has_no_kink(name):
     def value(library, x):
         return getattr(library.Activation(x[0], x[1]), name)(x[2])
 
-    point = np.array([1, 0, np.log(2) if name == "inverse" else 0])
+    point = np.array([1, 0, np.log(2) if name == "inverse" else 0.0])
     expected = differences(lambda x: value(reference, x), point)
     assert_close(jax.grad(lambda x: value(eqx_impl, x))(point), expected, 1e-8)
 

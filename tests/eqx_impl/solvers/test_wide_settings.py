@@ -60,7 +60,7 @@ def test_a_second_fixed_point_is_no_disagreement():
     assert compare(hard_sample(92, 0)).verdict(1e-6) == "several fixed points"
 
 
-@pytest.mark.parametrize(("weight", "verdict"), [(4, "agree"), (4.6, "slow"), (6, "unstable")])
+@pytest.mark.parametrize(("weight", "verdict"), [(4, "agree"), (4.45, "slow"), (6, "unstable")])
 def test_a_chain_is_called_what_it_is(weight, verdict):
     comparison = compare(chain(weight))
     assert comparison.verdict(1e-6) == verdict

@@ -1,0 +1,98 @@
+"""Arrays and data frames from Python."""
+
+import dataclasses
+import logging
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from .._support.errors import InputError
+from .arrow import table_from_arrow
+from .columns import samples_from_table
+from .options import DataOptions
+from .samples import Layout, Samples, Source, samples_from_arrays
+from .table import Table
+
+log = logging.getLogger(__name__)
+
+
+def from_arrays(
+    x: ArrayLike, y: ArrayLike, x_test: ArrayLike | None = None, y_test: ArrayLike | None = None
+) -> Source:
+    """Data for `train`, with the sample first. Labels may be numbers or strings.
+
+    A data frame is read like a table in a file, and its columns are known by name from then on.
+    """
+    if (x_test is None) != (y_test is None):
+        raise InputError("Give both x_test and y_test, or neither.")
+    train = _labelled("x, y", x, y, None)
+    return Source(
+        train, None if x_test is None else _labelled("x_test, y_test", x_test, y_test, train.layout)
+    )
+
+
+def unlabelled(origin: str, x: Any, like: Layout | None) -> Samples:
+    """The inputs in an array or a data frame; read `like` the training data, if that is given."""
+    if hasattr(x, "columns"):
+        table = _table(origin, x)
+        if like is not None and not like.columns:  # An array has no names to match.
+            like = Layout(tuple(table.columns), tuple(table.columns))
+        return samples_from_table(table, DataOptions(), like, labelled=False)
+    try:
+        array = np.asarray(x, object if like and like.categories else None)
+    except ValueError as error:
+        raise InputError(f"{origin}: the samples differ in shape.") from error
+    is_plain = array.dtype.kind in "biuf" and not np.isnan(array).any()
+    if like and like.columns and array.shape[1:] == (len(like.features),) and not is_plain:
+        columns = pa.table([_column(cells) for cells in array.T], names=like.features)
+        return unlabelled(origin, columns, like)
+    return samples_from_arrays(origin, array, None)
+
+
+def _labelled(origin: str, x: Any, y: Any, like: Layout | None) -> Samples:
+    samples, targets, first = unlabelled(origin, x, like), np.asarray(y), ""
+    if targets.shape[:1] == samples.inputs.shape[:1] and (
+        targets.dtype == object or samples.layout.columns or hasattr(y, "isna")
+    ):
+        columns = [_column(cells) for cells in targets.reshape(len(targets), -1).T]
+        missing = np.any([cells.is_null() for cells in columns], axis=0)
+        if missing.any():
+            first = f"{origin}, row {missing.argmax() + 1}: the target is missing."
+            log.warning(
+                "%s: %d of %d rows have no target, and are dropped.",
+                origin,
+                missing.sum(),
+                len(missing),
+            )
+            samples = samples.take(~missing)
+        kept = targets[~missing]
+        targets = np.array(kept.tolist()) if kept.dtype == object else kept
+    names = getattr(y, "columns", [getattr(y, "name", None)])
+    named = samples.layout.columns and all(isinstance(name, str) for name in names)
+    return dataclasses.replace(
+        samples,
+        targets=samples_from_arrays(origin, samples.inputs, targets, with_gaps=True).targets,
+        layout=samples.layout._replace(targets=tuple(names) if named else ()),
+        gaps=samples.gaps._replace(first=first or samples.gaps.first),
+        are_classes=str(getattr(y, "dtype", "")) == "category",
+    )
+
+
+def _table(origin: str, frame: Any) -> Table:
+    if not hasattr(frame, "iloc"):
+        return table_from_arrow(origin, pa.table(frame))
+    columns = [_column(cells) for _, cells in frame.items()]
+    return table_from_arrow(origin, pa.table(columns, names=list(map(str, frame.columns))))
+
+
+def _column(cells: Any) -> pa.Array:
+    """Arrow's reading of a column, with None, NaN and NA as null. Mixed objects become text."""
+    try:
+        return pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        texts = [str(cell) for cell in cells]
+        return pa.array(
+            [None if text in ("None", "nan", "<NA>", "NaT") else text for text in texts]
+        )

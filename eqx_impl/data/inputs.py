@@ -1,0 +1,131 @@
+"""A table's input columns as numbers: categories are one-hot, and missing values are NaN."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._support.errors import listed
+from .numbers import Decimal, looks_numeric
+from .samples import Gaps, check_size
+from .table import NO_NUMBER, Table
+
+log = logging.getLogger(__name__)
+
+Categories = Mapping[str, tuple[str, ...]]
+
+_MOST_CATEGORIES, _FEW_CATEGORIES = 100, 20
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|uid|idx|index))|.*[a-z](Id|ID)")
+
+
+def find_categories(
+    table: Table, names: Sequence[str], marks: Sequence[str], keep_all: bool
+) -> tuple[list[str], Categories]:
+    """The columns that can be inputs, and the values of those that are categories."""
+    categories, free, empty = {}, [], []
+    for name in names:
+        present = ~table.missing(name, marks)
+        if not present.any():
+            empty.append(name)
+        elif table.is_text(name) or name in table.categorical:
+            texts, rows = table.texts(name)
+            counts = np.bincount(rows[present], minlength=len(texts))
+            if name in table.categorical or not _are_numbers(texts, counts):
+                values = tuple(sorted({texts[i] for i in np.flatnonzero(counts)}))
+                most = (
+                    _MOST_CATEGORIES
+                    if name in table.categorical
+                    else min(_MOST_CATEGORIES, max(2, present.sum() / 2))
+                )
+                if keep_all or len(values) <= most:
+                    categories[name] = values
+                else:
+                    free.append(name)
+    for what, columns in (("free text", free), ("nothing", empty)):
+        if columns:
+            log.info(
+                "%s: these columns hold %s, and are left out: %s.",
+                table.origin,
+                what,
+                listed(columns),
+            )
+    if categories:
+        sizes = ", ".join(f"{name!r} ({len(values)})" for name, values in categories.items())
+        log.info("%s: these categories are one-hot encoded: %.300s.", table.origin, sizes)
+    for name, values in categories.items():
+        table.warn_of_spellings(name, values, "categories")
+    return [name for name in names if name not in {*free, *empty}], categories
+
+
+def input_values(
+    table: Table,
+    names: Sequence[str],
+    categories: Categories,
+    decimal: Decimal,
+    marks: Sequence[str],
+) -> tuple[np.ndarray, Gaps]:
+    """The columns side by side; or one column of lists, in its own shape."""
+    parts, counts, first, width = [], [], "", 0
+    for name in names:
+        missing = table.missing(name, marks if name in categories else (*marks, *NO_NUMBER))
+        if missing.any():
+            counts.append((name, int(missing.sum())))
+            first = first or str(
+                table.problem(int(missing.argmax()), name, "the value is missing.")
+            )
+        if name in categories:
+            check_size(table.origin, (len(table), width + len(categories[name])))
+            parts.append(_one_hot(table, name, categories[name], missing))
+        else:
+            parts.append(table.numbers(name, decimal, missing))
+        width += parts[-1][0].size
+    check_size(table.origin, (len(table), width))
+    if len(parts) > 1 or parts[0].ndim == 1:
+        parts = [np.concatenate([p.reshape(len(p), -1) for p in parts], 1, dtype=np.float64)]
+    return parts[0], Gaps(first, tuple(counts))
+
+
+def warn_of_identifiers(
+    table: Table, name: str, is_category: bool, decimal: Decimal, marks: Sequence[str]
+) -> None:
+    """Warn of a column that seems to number the rows, by which a network could learn them."""
+    cells = table.columns[name]
+    if len(cells) <= 10 or cells.type.num_fields or hasattr(cells.type, "storage_type"):
+        return
+    if not _IDENTIFIER.fullmatch(name):
+        if is_category or len(cells.unique()) < 0.9 * len(cells):
+            return
+        values = table.numbers(name, decimal, table.missing(name, (*marks, *NO_NUMBER)))
+        if np.nansum(values % 1) or np.isnan(values).all():
+            return
+    log.warning(
+        "%s: column %r seems to identify the rows. If it is no input, leave it out with --ignore.",
+        *(table.origin, name),
+    )
+
+
+def _are_numbers(texts: list[str], counts: np.ndarray) -> bool:
+    """Whether the column is meant to hold numbers, so that any word in it is a mistake."""
+    numeric = looks_numeric(texts)
+    unclear = [i for i in np.flatnonzero(~numeric) if texts[i].casefold() not in NO_NUMBER]
+    words, numbers = counts[unclear], counts[numeric].sum()
+    if {texts[i].casefold() for i in unclear if counts[i]} <= {"true", "false"} and not numbers:
+        return bool(words.sum())
+    is_stray = words.sum() <= max(2, counts.sum() / 10) or (
+        np.count_nonzero(words) <= 3 and np.count_nonzero(counts) > _FEW_CATEGORIES
+    )
+    return bool(numbers > words.sum() and is_stray)
+
+
+def _one_hot(table: Table, name: str, values: tuple[str, ...], missing: np.ndarray) -> np.ndarray:
+    texts, rows = table.texts(name)
+    places = {value: place for place, value in enumerate(values)}
+    codes = np.array([places.get(text, -1) for text in texts])[rows]
+    if (unseen := (codes < 0) & ~missing).any():
+        log.warning(
+            "%s, column %r: %d rows have a category that training did not see, such as %r. "
+            "They get the training mean.",
+            *(table.origin, name, unseen.sum(), texts[rows[unseen.argmax()]]),
+        )
+    return np.where((missing | unseen)[:, None], np.nan, codes[:, None] == np.arange(len(values)))
