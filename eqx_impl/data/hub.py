@@ -2,6 +2,7 @@
 
 import json
 import re
+import secrets
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -128,7 +129,11 @@ def _with_local_images(split: Any, hub_id: str, revision: str) -> Any:
     for name, feature in split.features.items():
         if isinstance(feature, datasets.Image):
             split = split.cast_column(name, datasets.Image(decode=False))
-            split = split.map(lambda image, n=name: {n: local(image)}, input_columns=name)
+            split = split.map(
+                lambda image, n=name: {n: local(image)},
+                input_columns=name,
+                new_fingerprint=secrets.token_hex(8),  # Spares `datasets` pickling the function.
+            )
     return split
 
 
@@ -166,7 +171,8 @@ def _advice(name: str, causes: list[BaseException]) -> str:
         return f"The Hub is unavailable for now (HTTP {status}). Try again later. {_OFFLINE}"
     if "ReadTimeout" in kinds:
         return "The Hub answers too slowly. Try again, or raise HF_HUB_ETAG_TIMEOUT (seconds)."
-    if any(word in kinds for word in ("Connect", "Offline", "Proxy")):
+    # Older huggingface_hub retries a refused connection with the client that it closed.
+    if any(w in f"{kinds} {causes[0]}" for w in ("Connect", "Offline", "Proxy", "been closed")):
         return (
             f"The Hugging Face Hub cannot be reached, and {name} is neither cached nor a local "
             f"path. {_OFFLINE}"

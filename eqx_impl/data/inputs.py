@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 Categories = Mapping[str, tuple[str, ...]]
 
 _MOST_CATEGORIES, _FEW_CATEGORIES = 100, 20
+_REMARKS = re.compile(r"(comment|remark|note)s?", re.I)
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|uid|idx|index))|.*[a-z](Id|ID)")
 
 
@@ -38,7 +39,7 @@ def find_categories(
                     if name in table.categorical
                     else min(_MOST_CATEGORIES, max(2, present.sum() / 2))
                 )
-                if keep_all or len(values) <= most:
+                if keep_all or (len(values) <= most and not _are_remarks(name, values, present)):
                     categories[name] = values
                 else:
                     free.append(name)
@@ -103,6 +104,12 @@ def warn_of_identifiers(
         "%s: column %r seems to identify the rows. If it is no input, leave it out with --ignore.",
         *(table.origin, name),
     )
+
+
+def _are_remarks(name: str, values: tuple[str, ...], present: np.ndarray) -> bool:
+    """Sentences in a few of the rows, or under a heading that says what they are."""
+    words = np.mean([len(value.split()) for value in values])
+    return bool(_REMARKS.fullmatch(name) or (words > 3 and present.mean() < 0.5))
 
 
 def _are_numbers(texts: list[str], counts: np.ndarray) -> bool:

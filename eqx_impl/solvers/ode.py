@@ -5,7 +5,7 @@ Each sample has its own clock and its own steps, so that a stiff or broken one a
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import diffrax
 import equinox as eqx
@@ -30,7 +30,7 @@ from ..dynamics import (
 )
 from ..equilibrium import Equilibrium, Solver
 from .implicit import Loop, as_open_loop_root, solve_implicitly, stopped
-from .stepping import SettlingController
+from .stepping import Limits, step_to_rest
 
 Result = TypeVar("Result")
 Field = Callable[[State], State]
@@ -98,15 +98,29 @@ class OdeSolver(Solver):
         """
 
         def follow(field: Field, start: State) -> tuple[State, Array]:
-            def is_broken(state: State) -> Array:
-                return ~jnp.isfinite(field(state).flatten()[0]).all()
-
-            save = diffrax.SaveAt(ts=times)
-            path, result = self._integrate(circuit, field, start, times[-1], save, is_broken)
-            return take(path, (slice(None), 0)), result == diffrax.RESULTS.successful
+            flat, unflatten = ravel_pytree(start)
+            velocity = jax.jit(lambda y: ravel_pytree(field(unflatten(y)))[0])  # Traced only once.
+            solution = diffrax.diffeqsolve(
+                diffrax.ODETerm(lambda t, y, args: velocity(y)),
+                self.method,
+                t0=0.0,
+                t1=times[-1],
+                dt0=None,
+                y0=flat,
+                saveat=diffrax.SaveAt(ts=times),
+                stepsize_controller=diffrax.PIDController(
+                    self.rtol, self.atol, norm=optimistix.max_norm, dtmax=_longest_step(circuit)
+                ),
+                event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(velocity(y)).all()),
+                max_steps=self.max_steps,
+                adjoint=diffrax.ForwardMode(),
+                throw=False,
+            )
+            path = take(jax.vmap(unflatten)(solution.ys), (slice(None), 0))
+            return path, jnp.asarray(solution.result == diffrax.RESULTS.successful)
 
         first_drive = drive(circuit, network, 0, inputs)
-        paths, reached = _each_sample(follow, circuit, network, first_drive, controller, start)
+        paths, reached = _one_by_one(follow, circuit, network, first_drive, controller, start)
         return jax.tree.map(lambda x: x.swapaxes(0, 1), paths), reached.all()
 
     def _allowances(self, circuit: Circuit, network: Network, state: State) -> tuple[Array, Array]:
@@ -128,71 +142,49 @@ class OdeSolver(Solver):
         controller: Controller | None,
         start: State,
     ) -> Equilibrium:
-        def restlessness(field: Field, state: State) -> Float[Array, " batch"]:
-            """The largest τ·du/dt over what is allowed."""
-            velocity = field(state)
-            cells = _largest_of(
-                *(circuit.tau_exc * v for v in (*velocity.u_exc, velocity.output)),
-                *(circuit.tau_inh * v for v in velocity.u_inh),
-            )
-            fast, slow = self._allowances(circuit, network, state)
-            integral = largest(circuit.tau_control * velocity.integral)
-            return jnp.where(
-                jnp.isfinite(fast), jnp.maximum(cells / fast, integral / slow), jnp.inf
-            )
+        limits = Limits(self.rtol, self.atol, _longest_step(circuit), self.max_time, self.max_steps)
 
         def wait(field: Field, start: State) -> tuple[State, Array, Array]:
-            def is_over(state: State) -> Array:
-                unrest = restlessness(field, state)[0]
-                return (unrest <= 1) | ~jnp.isfinite(unrest)
-
-            save = diffrax.SaveAt(t1=True)
-            path, result = self._integrate(circuit, field, start, self.max_time, save, is_over)
-            settled = (result == diffrax.RESULTS.event_occurred) & jnp.isfinite(
-                restlessness(field, take(path, 0))[0]
+            flat, unflatten = start.flatten()
+            end, *outcome = step_to_rest(
+                lambda y: field(unflatten(y)).flatten()[0],
+                lambda y: self._unrest(circuit, network, unflatten(y), field(unflatten(y))),
+                flat,
+                self.method,
+                limits,
             )
-            return take(path, (0, 0)), settled, result == diffrax.RESULTS.max_steps_reached
+            return unflatten(end), outcome[0], outcome[1]
 
-        state, settled, out_of_steps = _each_sample(
-            wait, circuit, network, first_drive, controller, start
-        )
+        if isinstance(self.method, diffrax.AbstractImplicitSolver):  # Its solves would mix samples.
+            each = _one_by_one(wait, circuit, network, first_drive, controller, start)
+            state, settled, out_of_steps = take(each, (slice(None), 0))
+        else:
+            field = driven_field(circuit, network, first_drive, controller)
+            state, settled, out_of_steps = wait(field, start)
         control = jnp.zeros_like(state.output)
         if controller is not None:
             error = output_error(circuit.loss, state.output, controller.targets)
             control = control_signal(circuit, error, state.integral)
         return Equilibrium(state, control, settled, out_of_steps)
 
-    def _integrate(
-        self,
-        circuit: Circuit,
-        field: Field,
-        start: State,
-        duration: Array | float,
-        save: diffrax.SaveAt,
-        stop: Callable[[State], Array],
-    ) -> tuple[State, Any]:
-        flat, unflatten = ravel_pytree(start)
-        fastest = circuit.fastest_time_constant
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, args: ravel_pytree(field(unflatten(y)))[0]),
-            self.method,
-            t0=0.0,
-            t1=duration,
-            dt0=None,
-            y0=flat,
-            saveat=save,
-            stepsize_controller=SettlingController(
-                self.rtol, self.atol, norm=optimistix.max_norm, dtmax=3 * fastest
-            ),
-            event=diffrax.Event(lambda t, y, args, **_: stop(unflatten(y))),
-            max_steps=self.max_steps,
-            adjoint=diffrax.ForwardMode(),
-            throw=False,
+    def _unrest(
+        self, circuit: Circuit, network: Network, state: State, velocity: State
+    ) -> Float[Array, " batch"]:
+        """Each sample's largest τ·du/dt over what is allowed."""
+        cells = _largest_of(
+            *(circuit.tau_exc * v for v in (*velocity.u_exc, velocity.output)),
+            *(circuit.tau_inh * v for v in velocity.u_inh),
         )
-        return jax.vmap(unflatten)(solution.ys), solution.result
+        fast, slow = self._allowances(circuit, network, state)
+        integral = largest(circuit.tau_control * velocity.integral)
+        return jnp.where(jnp.isfinite(fast), jnp.maximum(cells / fast, integral / slow), jnp.inf)
 
 
-def _each_sample(
+def _longest_step(circuit: Circuit) -> Array:
+    return 3 * circuit.fastest_time_constant
+
+
+def _one_by_one(
     function: Callable[[Field, State], Result],
     circuit: Circuit,
     network: Network,
@@ -211,7 +203,7 @@ def _each_sample(
             driven_field(circuit, network, first_drive[sample], own), take(start, sample)
         )
 
-    return jax.vmap(one)(jnp.arange(len(first_drive))[:, None])
+    return jax.lax.map(one, jnp.arange(len(first_drive))[:, None])
 
 
 def _largest_of(*parts: Float[Array, "batch _n"]) -> Float[Array, " batch"]:

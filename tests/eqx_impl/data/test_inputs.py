@@ -21,6 +21,7 @@ CELLS = pd.DataFrame(
         "layer": np.array(["L2/3", "L4", "L5"])[ROWS % 3],
         "width": 0.25 + ROWS % 3 + ROWS / 256,
         "ticket": [f"A/{n}" if n % 4 == 0 else str(1000 + n) for n in ROWS],
+        "said": pd.Series(["the seal broke at once"] * 8).reindex(ROWS),
         "bursts": ROWS % 2 == 0,
         "label": np.array(["PV", "SST", "VIP"])[ROWS % 3],
     }

@@ -1,0 +1,62 @@
+"""How long `disinhibit train` takes on the digits, beside a plain JAX script that does the same.
+
+    python benchmarks/start_up.py
+
+The commands are timed in turn, round after round. Each round starts with an empty cache.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import typer
+
+from eqx_impl._support.tables import markdown_table
+
+HERE = Path(__file__).resolve().parent
+CLI = str(HERE.parent / "cli.py")
+COMMANDS = {
+    "plain JAX script": [str(HERE / "plain_digits.py")],
+    "train, cold": [CLI, "train"],
+    "train, cached": [CLI, "train"],
+    "train, another --k-p": [CLI, "train", "--k-p=0.3"],
+    "verify, cold": [CLI, "verify"],
+}
+
+
+def one_round() -> list[float]:
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"DISINHIBIT_CACHE": folder}
+        for command in COMMANDS.values():
+            started = time.perf_counter()
+            subprocess.run(
+                [sys.executable, *command],
+                cwd=folder,
+                env=environment,
+                check=True,
+                capture_output=True,
+            )
+            seconds.append(time.perf_counter() - started)
+    return seconds
+
+
+def main(rounds: int = 5) -> None:
+    timed = [one_round() for _ in range(rounds)]
+    rows = [
+        [
+            name,
+            f"{statistics.median(times[i] for times in timed):.1f}",
+            f"{statistics.median(times[i] / times[0] for times in timed):.2f}",
+        ]
+        for i, name in enumerate(COMMANDS)
+    ]
+    print(markdown_table([["", "seconds", "ratio"], *rows]))
+
+
+if __name__ == "__main__":
+    typer.run(main)
