@@ -41,8 +41,11 @@ def main(kind: Literal["constants", "optimisers", "study"], calls: int = 300) ->
             tune(settings, Path(folder), calls, on_trial=report)
         return
     for call in range(calls):
-        optimiser = optax.adam(1e-3 * (1 + call / calls)) if kind == "optimisers" else None
-        report(train(settings.replace(k_p=0.2 + call / calls), optimiser=optimiser))
+        if kind == "constants":
+            report(train(settings.replace(k_p=0.2 + call / calls)))
+        else:  # Backprop, since its epoch is the quickest to compile 300 times.
+            optimiser = optax.adam(1e-3 * (1 + call / calls))
+            report(train(settings.replace(rule="backprop"), optimiser=optimiser))
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from .secant import MatrixEstimate, ScalarEstimate, Square
 _MOST_OUTPUTS_FOR_A_MATRIX = 16
 _SECANT_STEPS = 16
 _FIRST_GUESS_STEPS = 3
+_GROUPS = (3, 25)  # The batch is this many times as large as a group of slow samples.
 
 
 class DirectSolver(Solver):
@@ -64,7 +65,7 @@ def _find_root(loop: Loop, start: State, solver: DirectSolver) -> Equilibrium:
     )
     solvable = jnp.isfinite(start.output + loop.error(start.output)).all(axis=-1)
     # Most samples settle together in a step or two. The rest go on in ever smaller groups.
-    secant_group, rescue_group = (-(-len(solvable) // parts) for parts in (3, 25))
+    secant_group, rescue_group = (-(-len(solvable) // parts) for parts in _GROUPS)
     search = _secant(problem, _first_guess(loop, start), leave=secant_group)
 
     def more_secants(samples: Array, found: Equilibrium) -> Equilibrium:

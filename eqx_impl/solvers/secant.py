@@ -17,8 +17,9 @@ Square = Float[Array, "batch outputs outputs"]
 def _newton_matrix(circuit: Circuit, output: Outputs, sensitivity: Square) -> Square:
     """dF/dc for the residual F = c − (k_p + k_i) e."""
     if circuit.loss == "cross-entropy":
-        p = jax.nn.softmax(output)[..., None]
-        sensitivity = p * (sensitivity - jnp.sum(p * sensitivity, axis=1, keepdims=True))
+        p = jax.nn.softmax(output)
+        # As a sum, this small product would take ten times as long on a CPU.
+        sensitivity = p[..., None] * (sensitivity - einsum("bo,bop->bp", p, sensitivity)[:, None])
     return jnp.eye(output.shape[1], dtype=output.dtype) + (circuit.k_p + circuit.k_i) * sensitivity
 
 
