@@ -54,7 +54,7 @@ class OdeSolver(Solver):
     method: diffrax.AbstractSolver = diffrax.Tsit5()
     rtol: float = 1e-3
     atol: float = 1e-4
-    max_steps: int = 20_000
+    max_steps: int = eqx.field(default=20_000, static=True)
 
     def open_loop(self, circuit: Circuit, network: Network, inputs: Inputs) -> Equilibrium:
         first_drive = drive(circuit, network, 0, inputs)
