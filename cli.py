@@ -53,6 +53,8 @@ def with_settings(*names: str, **defaults: Any) -> Callable[[Any], Any]:
         elif get_args(kind)[1:] == (type(None),):
             kind = getattr(get_args(kind)[0], "__origin__", get_args(kind)[0]) | None
         option = flag(declared.help, declared.metavar, show_default=default not in ("", None))
+        if kind is bool:
+            option = typer.Option(f"--{name}/--no-{name}", help=declared.help)
         return signatures.Parameter(
             name,
             signatures.Parameter.KEYWORD_ONLY,
@@ -156,14 +158,14 @@ def verify(
     """Compare both implementations and both solvers, on case files or on random networks."""
     with session():
         from eqx_impl._support.errors import InputError
-        from eqx_impl.verification.cases import load_case, random_case
+        from eqx_impl.verification.cases import load_case, random_cases
         from eqx_impl.verification.compare import compare_all
 
         if cases and given(context, "cases", "tolerance"):
             raise InputError("--networks and --seed are for random networks, not for case files.")
         chosen = [load_case(path) for path in cases or ()]
         verdicts: Counter[str] = Counter()
-        for comparison in compare_all(chosen or [random_case(seed, i) for i in range(networks)]):
+        for comparison in compare_all(chosen or random_cases(seed, networks)):
             verdicts[comparison.verdict(tolerance)] += 1
             print(comparison.report(tolerance), flush=True)
     others = "".join(f"; {word}: {n}" for word, n in verdicts.items() if word != "agree")

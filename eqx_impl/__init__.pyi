@@ -12,6 +12,7 @@ from .dynamics import (
     vector_field,
 )
 from .equilibrium import Equilibrium, Solver, Trial, open_loop_state
+from .extensions.convolution import Convolution
 from .extensions.named import Learning, initial_memory, learning_step
 from .extensions.stability import linearised_dynamics, spectral_abscissa
 from .feedback import feedback_weights, jacobians, shared_feedback
@@ -27,6 +28,7 @@ __all__ = [
     "Activity",
     "Circuit",
     "Controller",
+    "Convolution",
     "Dense",
     "DirectSolver",
     "Equilibrium",

@@ -10,6 +10,7 @@ from ._linalg import FactoredMatrix, peak
 from ._support.names import JacobianKind
 from .dynamics import Circuit, Network, State
 from .equilibrium import Trial
+from .parts import FeedbackWeights
 
 Matrices = tuple[FactoredMatrix, ...]
 
@@ -63,7 +64,7 @@ class PerSampleFeedback(eqx.Module):
     def init(self, key: PRNGKeyArray, like: State) -> tuple[()]:
         return ()
 
-    def weights(self, state: object, trial: Trial) -> Matrices:
+    def weights(self, state: object, trial: Trial) -> tuple[FeedbackWeights, ...]:
         each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)
         return feedback_weights(each, self.alpha)
 
@@ -74,6 +75,6 @@ class PerSampleFeedback(eqx.Module):
 class AverageFeedback(PerSampleFeedback):
     """A `Feedback` that gives all samples the Q of the batch's mean Jacobian."""
 
-    def weights(self, state: object, trial: Trial) -> Matrices:
+    def weights(self, state: object, trial: Trial) -> tuple[FeedbackWeights, ...]:
         each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)
         return feedback_weights(tuple(j.mean(trial.counts) for j in each), self.alpha)

@@ -45,7 +45,9 @@ class Options(pydantic.BaseModel):
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
-    def _refuse_true_as_one(cls, value: object) -> object:
+    def _refuse_true_as_one(cls, value: object, info: pydantic.ValidationInfo) -> object:
+        if cls.model_fields[str(info.field_name)].annotation is bool:
+            return value
         if any(isinstance(v, bool) for v in (value if isinstance(value, list) else [value])):
             raise ValueError("true or false makes no sense here")
         return value

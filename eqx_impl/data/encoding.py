@@ -8,6 +8,7 @@ import pydantic
 
 from .._support.errors import InputError
 from .options import DataOptions
+from .positions import Positions, find_positions
 from .samples import MAX_CLASSES, Layout, Samples, check_finite
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,20 @@ class Scaling(pydantic.BaseModel, frozen=True):
         varies = values.max(axis=0) > values.min(axis=0)
         scale = np.where(varies, values.std(axis=0, dtype=np.float64), 1)
         return cls(offset=values.mean(axis=0, dtype=np.float64).tolist(), scale=scale.tolist())
+
+    @classmethod
+    def by_channel(cls, values: np.ndarray, positions: Positions) -> Self:
+        """To zero mean and unit variance over all the positions of each channel."""
+        axis = 1 if positions.channels_first else -1
+        channels = np.moveaxis(values.reshape(-1, *positions.shape), axis, 0)
+        each = [cls.standard(channel.reshape(-1, 1)) for channel in channels]
+        offset, scale = (
+            np.broadcast_to(np.expand_dims(numbers, positions.axes), positions.shape)
+            .ravel()
+            .tolist()
+            for numbers in ([s.offset[0] for s in each], [s.scale[0] for s in each])
+        )
+        return cls(offset=offset, scale=scale)
 
     @classmethod
     def pixels(cls, values: np.ndarray) -> Self:
@@ -65,6 +80,7 @@ class Encoding(pydantic.BaseModel, frozen=True):
     classes: tuple[str, ...]
     target_scaling: Scaling
     fill: tuple[float, ...] = ()  # For a table: each input's training mean.
+    positions: Positions | None = None  # Where the model needs them.
 
     @property
     def outputs(self) -> int:
@@ -187,7 +203,10 @@ def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOption
         fill = inputs.sum(axis=0, where=known, dtype=float) / np.maximum(known.sum(axis=0), 1)
         inputs = inputs if known.all() else np.where(known, inputs, fill)
     kind, scaling, done = options.scaling, Scaling(), "not scaled"
-    if kind == "pixels" or (kind == "auto" and (samples.white or _are_pixels(inputs))):
+    positions = find_positions(samples, options.channels) if options.needs_positions() else None
+    if positions and options.shares_weights() and kind in ("auto", "standard"):
+        scaling, done = Scaling.by_channel(inputs, positions), "standardised in each channel"
+    elif kind == "pixels" or (kind == "auto" and (samples.white or _are_pixels(inputs))):
         scaling = Scaling(scale=(samples.white,)) if samples.white else Scaling.pixels(inputs)
         done = f"scaled to [0, 1] as pixels (divided by {scaling.scale[0]:g})"
     elif kind != "none":
@@ -201,6 +220,7 @@ def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOption
         classes=classes,
         target_scaling=Scaling() if classes else Scaling.standard(regression_targets(samples)),
         fill=tuple(fill.tolist()),
+        positions=positions,
     )
 
 

@@ -9,7 +9,11 @@ from pydantic import Field
 
 from .._support.options import Flag, Names, Options
 
-HUB_IDS = {"mnist": "ylecun/mnist", "fashion-mnist": "zalando-datasets/fashion_mnist"}
+HUB_IDS = {
+    "mnist": "ylecun/mnist",
+    "fashion-mnist": "zalando-datasets/fashion_mnist",
+    "cifar10": "uoft-cs/cifar10",
+}
 NAMED_SETS = ("digits", *HUB_IDS)
 MISSING_MARKS = ("NA", "N/A", "#N/A", "NaN", "null", "?", ".")
 
@@ -28,8 +32,8 @@ class DataOptions(Options):
         str,
         Field(min_length=1),
         _flag(
-            "digits, mnist, fashion-mnist, a Hugging Face id, or a path: CSV, Excel, Parquet, "
-            ".npz, .mat, HDF5, or a folder of IDX files, of Parquet files or of images by class.",
+            "digits, mnist, fashion-mnist, cifar10, a Hugging Face id, or a path: CSV, Excel, "
+            "Parquet, .npz, .mat, HDF5, or a folder of IDX files, Parquet files or images.",
             "NAME|PATH",
         ),
     ] = "digits"
@@ -49,6 +53,13 @@ class DataOptions(Options):
     scaling: Annotated[
         Literal["auto", "pixels", "standard", "none"],
         Flag("Inputs to [0, 1], standardised, or as they are."),
+    ] = "auto"
+    channels: Annotated[
+        Literal["auto", "first", "last", "none"],
+        Flag(
+            "Which axis of a sample holds its channels.",
+            used=lambda values: bool(values["conv"] or values["augment"]),
+        ),
     ] = "auto"
     missing: Annotated[
         Literal["fill", "drop", "refuse"],
@@ -73,6 +84,14 @@ class DataOptions(Options):
         Fraction, Flag("Share held out for validation, if there is no such set.")
     ] = 0.1
     seed: Annotated[int, Field(ge=0, lt=2**32), Flag("Seed of all random choices.")] = 0
+
+    def needs_positions(self) -> bool:
+        """Whether the model must know which axes of a sample are space or time."""
+        return False
+
+    def shares_weights(self) -> bool:
+        """Whether all positions of a channel must be scaled alike."""
+        return False
 
     @pydantic.field_validator("dataset", "test_data", mode="before")
     @classmethod

@@ -18,7 +18,7 @@ from .._support.runtime import computing_on
 from .._support.tables import markdown_table
 from ..dynamics import Circuit, Inputs, Network, control_signal, output_error
 from ..extensions.diagnostics import angle, depression_only, relative_error, steepest_descent
-from ..extensions.stability import linearised_dynamics
+from ..extensions.stability import growth_rate, linearised_dynamics
 from ..learning import Step, mean_changes
 from ..plasticity import RULES
 from ..runs.run_folder import read_config
@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 _TRACED_UNITS = 5
 _TRACE_SECONDS = 0.5
+_LARGEST_MATRIX = 2500
+_MOST_KERNELS = 32
 _COLUMNS = {
     "angle_exact": "exact rule to gradient (°)",
     "angle_linear": "linear rule to gradient (°)",
@@ -51,12 +53,13 @@ def inspect_run(
         for number, layer in enumerate(numbers["layers"], 1)
     ]
     abscissa = numbers["spectral_abscissa"]
+    method = ", estimated from a perturbation" * numbers["abscissa_is_estimate"]
     return "\n".join(
         [
             f"Epoch {numbers['epoch']}, {numbers['samples']} validation samples, "
             f"{numbers['unsettled']} unsettled.\n",
             markdown_table([["layer", *_COLUMNS.values()], *rows]),
-            f"\nSpectral abscissa of {len(abscissa)} samples: "
+            f"\nSpectral abscissa of {len(abscissa)} samples{method}: "
             f"{abscissa.min():+.2f} to {abscissa.max():+.2f} /s; "
             f"{np.sum(abscissa > 0)} unstable.",
             f"Plot: {picture}",
@@ -85,8 +88,12 @@ def compute(
         chosen = list(dict.fromkeys([*by_cost[: (stability_samples + 1) // 2], *settled]))[
             :stability_samples
         ]
-        matrices = (_matrix(circuit, network, inputs, step, np.array([n])) for n in chosen)
-        abscissa = [np.linalg.eigvals(np.asarray(matrix, float)).real.max() for matrix in matrices]
+        estimated = 2 * sum(u.shape[1] for u in step.open_loop.state.u_exc) > _LARGEST_MATRIX
+        if estimated:
+            abscissa = list(np.asarray(_growth(circuit, network, inputs, step, np.array(chosen))))
+        else:
+            matrices = (_matrix(circuit, network, inputs, step, np.array([n])) for n in chosen)
+            abscissa = [np.linalg.eigvals(np.asarray(m, float)).real.max() for m in matrices]
         traces, complete = _traces(circuit, network, inputs, step, by_cost[:1])
         if not complete:
             log.warning(
@@ -98,6 +105,8 @@ def compute(
             "unsettled": len(inputs) - len(settled),
             "layers": jax.device_get(_layer_measures(circuit, network, inputs, step)),
             "spectral_abscissa": np.array(abscissa),
+            "abscissa_is_estimate": estimated,
+            "kernels": np.asarray(network.weights[0]) if model.settings.conv else None,
             "traces": jax.device_get(traces),
         }
 
@@ -130,6 +139,14 @@ def _matrix(
 
 
 @Compiled
+def _growth(
+    circuit: Circuit, network: Network, inputs: Inputs, step: Step, samples: Any
+) -> jax.Array:
+    inputs, root = take((inputs, step.closed_loop.state), samples)
+    return growth_rate(circuit, network, inputs, root, step.controller.take(samples))
+
+
+@Compiled
 def _traces(
     circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
 ) -> tuple[dict[str, Any], jax.Array]:
@@ -158,7 +175,12 @@ def _traces(
 
 def plot(numbers: dict[str, Any]) -> Figure:
     """The measures above, and the traces below."""
-    figure, axes = panels(2, 4, size=(3.3, 2.9))
+    figure, axes = panels(2 + (numbers["kernels"] is not None), 4, size=(3.3, 2.9))
+    if numbers["kernels"] is not None:
+        place = axes[2, 0].get_gridspec()[2, :]
+        for axis in axes[2]:
+            axis.remove()
+        _plot_kernels(figure.add_subplot(place), numbers["kernels"][:_MOST_KERNELS])
     layers = np.arange(1, len(numbers["layers"]) + 1)
     bars = (
         (
@@ -229,3 +251,19 @@ def plot(numbers: dict[str, Any]) -> Figure:
     for axis in axes[1]:
         axis.set_xlabel("time since control began (s)")
     return figure
+
+
+def _plot_kernels(axis: Any, kernels: np.ndarray) -> None:
+    """Tiles, each scaled to its own largest weight. Three channels of an image are its colours."""
+    if kernels.ndim == 3:  # A signal's kernel is shown as channels by time.
+        tiles, what = kernels.mT[..., None], "channels × time"
+    else:
+        tiles = kernels[:, *[kernels.shape[1] // 2] * (kernels.ndim - 4)]
+        what = "in colour" if tiles.shape[-1] == 3 else "first channel"
+    tiles = tiles if tiles.shape[-1] == 3 else tiles[..., :1].repeat(3, axis=-1)
+    tiles = 0.5 + tiles / np.abs(tiles).max(axis=(1, 2, 3), keepdims=True).clip(1e-30) / 2
+    columns = min(16, len(tiles))
+    tiles = np.pad(tiles, ((0, -len(tiles) % columns), (0, 1), (0, 1), (0, 0)), constant_values=1)
+    axis.imshow(np.vstack([np.hstack(row) for row in tiles.reshape(-1, columns, *tiles.shape[1:])]))
+    axis.set_title(f"First layer's kernels ({what}; mid-grey is zero)")
+    axis.set_axis_off()

@@ -7,7 +7,8 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from .._support.errors import InputError, check_choice
-from .._support.names import FeedbackKind, JacobianKind, TangentKind
+from .._support.names import FeedbackKind, JacobianKind, NormKind, TangentKind
+from ..connection import Dense
 from ..dynamics import Circuit, Inputs, Layers, Network, Outputs, resting_state
 from ..equilibrium import Solver
 from ..feedback import AverageFeedback, PerSampleFeedback
@@ -17,6 +18,7 @@ from ..plasticity import BatchTangent, Rule, exact_rule
 from ..solvers.direct import DirectSolver
 from .learned_feedback import LearnedFeedback, RandomFeedback
 from .lesion import LesionedFeedback, first_interneurons
+from .matrix_free import MatrixFreeAverageFeedback, MatrixFreeFeedback, ProbedFeedback
 from .tangents import FixedTangent, RunningTangent, SampleTangent
 
 
@@ -44,24 +46,30 @@ class Learning(eqx.Module):
     tangent_rate: float = 0.5
     tangent_decay: float = 0.1
     feedback_noise: float = 0.1
+    feedback_norm: NormKind = eqx.field(default="exact", static=True)
 
     def __check_init__(self) -> None:
         check_choice("jacobian", self.jacobian, JacobianKind)
+        check_choice("feedback_norm", self.feedback_norm, NormKind)
         if not hasattr(self.feedback, "weights"):
             check_choice("feedback", self.feedback, FeedbackKind)
         if not hasattr(self.tangent, "step"):
             check_choice("tangent", self.tangent, TangentKind)
 
     def parts(
-        self, memory: Memory = Memory(), noise: Layers | None = None
+        self, circuit: Circuit, memory: Memory = Memory(), noise: Layers | None = None
     ) -> tuple[Rule, Feedback, Tangent]:
         """The objects that the names stand for, with the lesion that `memory` holds."""
         feedback, tangent = self.feedback, self.tangent
         if isinstance(feedback, str):
             xi = self.feedback_noise if noise is None else tuple(noise)
+            dense = all(isinstance(connection, Dense) for connection in circuit.connections)
+            exact = PerSampleFeedback if dense else MatrixFreeFeedback
+            each = ProbedFeedback if self.feedback_norm == "probe" else exact
+            average = AverageFeedback if dense else MatrixFreeAverageFeedback
             feedbacks: dict[str, Feedback] = {
-                "per-sample": PerSampleFeedback(self.alpha, self.jacobian),
-                "average": AverageFeedback(self.alpha, self.jacobian),
+                "per-sample": each(self.alpha, self.jacobian),
+                "average": average(self.alpha, self.jacobian),
                 "learned": LearnedFeedback(self.alpha, self.feedback_decay, xi),
                 "random": RandomFeedback(self.alpha),
             }
@@ -87,7 +95,7 @@ def initial_memory(
     circuit: Circuit = Circuit(),
 ) -> Memory:
     """The parts' slow state before the first batch, with a share `lesion` silenced."""
-    like, (_, feedback, tangent) = resting_state(circuit, network, 1), learning.parts()
+    like, (_, feedback, tangent) = resting_state(circuit, network, 1), learning.parts(circuit)
     silenced = first_interneurons(like, lesion) if lesion else ()
     return Memory(tangent.init(like), feedback.init(key, like), silenced)
 
@@ -105,8 +113,8 @@ def learning_step(
 ) -> Step:
     """Work out the weight changes for one batch.
 
-    `memory` comes from `initial_memory` or the previous step. Learned feedback also needs a `key`,
-    or `noise`: the current ξ into each interneuron while the feedback is probed.
+    `memory` comes from `initial_memory` or the previous step. A probed norm needs a `key`. So does
+    learned feedback, or `noise`: the current ξ into each interneuron.
     """
     needed = jax.eval_shape(
         lambda: initial_memory(jax.random.key(0), network, learning, circuit=circuit)
@@ -114,5 +122,5 @@ def learning_step(
     for name in ("tangent_rates", "feedback_traces"):
         if jax.tree.leaves(getattr(needed, name)) and not jax.tree.leaves(getattr(memory, name)):
             raise InputError("this variant has slow variables: pass memory=initial_memory(...)")
-    parts = learning.parts(memory, noise)
+    parts = learning.parts(circuit, memory, noise)
     return learn_from_batch(circuit, network, inputs, targets, *parts, solver, memory, key)

@@ -115,7 +115,11 @@ def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base:
     identity.pop("epochs", None)
     identity |= {"epochs": settings.epochs} if "epochs" in columns else {}
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
-    words = (Path(settings.dataset).stem[:30], _label(settings.hidden)[:30], settings.rule)
+    words = (
+        Path(settings.dataset).stem[:30],
+        _label(settings.conv + settings.hidden)[:30],
+        settings.rule,
+    )
     name = re.sub(r"[^\w-]", "x", f"{'_'.join(words)}_seed{settings.seed}_{digest}")
 
     values = settings.model_dump() | {"dataset": data.get(settings.dataset, settings.dataset)}

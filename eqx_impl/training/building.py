@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
@@ -14,20 +16,23 @@ from .._support.compiling import Compiled
 from .._support.errors import InputError
 from ..activation import Activation
 from ..data.encoding import Encoding
-from ..dynamics import Circuit, Network, random_network, with_traced_numbers
+from ..dynamics import Circuit, Network, constrained, random_network, with_traced_numbers
 from ..equilibrium import Solver
+from ..extensions.convolution import Convolution, centred_he
 from ..extensions.named import Learning
 from ..pair import Pair
 from ..parts import Connection, Feedback, Microcircuit, RateFunction, Tangent
 from ..plasticity import RULES, Rule
 from ..solvers.direct import DirectSolver
+from .augmentation import Augmentation
 from .epoch import Trainer, TrainState
 from .settings import Settings
 
 MAX_WEIGHTS = 2**30
 CIRCUIT_PARTS = ("excitatory", "inhibitory", "microcircuit", "connections")
 
-_INITIALISERS = {
+_INITIALISERS: dict[str, Any] = {
+    "centred": centred_he,
     "xavier": jax.nn.initializers.xavier_normal(),
     "lecun": jax.nn.initializers.lecun_normal(),
     "kaiming": jax.nn.initializers.kaiming_normal(),
@@ -79,22 +84,34 @@ class Parts(NamedTuple):
 
 
 class NamedOptimiser(eqx.Module):
-    """An Optax optimiser that is made while tracing, so that its learning rate is only a number."""
+    """An Optax optimiser that is made while tracing, so that its learning rate is only a number.
+
+    With `steps`, the rate falls to zero along half a cosine of that length.
+    """
 
     name: str = eqx.field(static=True)
     learning_rate: float
+    steps: float | None = None
 
     def init(self, network: Network) -> optax.OptState:
-        return getattr(optax, self.name)(self.learning_rate).init(network)
+        return self._made().init(network)
 
     def update(self, *arguments: Any) -> tuple[Network, optax.OptState]:
-        return getattr(optax, self.name)(self.learning_rate).update(*arguments)
+        return self._made().update(*arguments)
+
+    def _made(self) -> optax.GradientTransformation:
+        make, rate, steps = getattr(optax, self.name), self.learning_rate, self.steps
+        if steps is None:
+            return make(rate)
+        return make(lambda step: rate * (1 + jnp.cos(jnp.pi * step / steps)) / 2)
 
 
 def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts()) -> Circuit:
     """The cells, their wiring and the controller."""
     if settings.loss == "cross-entropy" and not encoding.classes:
         raise InputError("Regression needs --loss mse. For classes, say --task classification.")
+    if parts.connections and settings.conv:
+        raise InputError("Give either conv or connections of your own, which may be Convolutions.")
     if len(parts.connections or ()) > len(settings.hidden):
         raise InputError("There are more connections than hidden layers.")
     return Circuit(
@@ -103,11 +120,30 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         **settings.model_dump(include={"tau_exc", "tau_inh", "tau_control", "k_p", "k_i"}),
         loss="cross-entropy" if encoding.classes and settings.loss != "mse" else "mse",
         microcircuit=parts.microcircuit or Pair(),
-        connections=parts.connections or (),
+        connections=parts.connections or _convolutions(settings, encoding),
     )
 
 
-def make_trainer(settings: Settings, encoding: Encoding, parts: Parts = Parts()) -> Trainer:
+def _convolutions(settings: Settings, encoding: Encoding) -> tuple[Convolution, ...]:
+    if not settings.conv:
+        return ()
+    assert encoding.positions is not None
+    count, layers = len(settings.conv), []
+    for name in ("kernel", "stride"):
+        if len(getattr(settings, name)) not in (1, count):
+            raise InputError(f"{name}: give one value, or one for each of the {count} in conv.")
+    extent, channels, first = encoding.positions
+    for filters, kernel, stride in zip(
+        settings.conv, cycle(settings.kernel), cycle(settings.stride)
+    ):
+        layers.append(Convolution(extent, channels, kernel, stride, kernel // 2, first))
+        extent, channels, first = layers[-1].positions, filters, False
+    return tuple(layers)
+
+
+def make_trainer(
+    settings: Settings, encoding: Encoding, parts: Parts = Parts(), samples: int = 1
+) -> Trainer:
     """The trainer that the settings describe. Its numbers are traced, so they compile nothing."""
     learning = None
     if settings.rule != "backprop":
@@ -115,16 +151,21 @@ def make_trainer(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         chosen: dict[str, Any] = settings.model_dump(include=names)
         chosen["rule"] = RULES[settings.rule]
         learning = Learning(**chosen | {k: v for k, v in parts.given().items() if k in names})
+    steps = None
+    if settings.schedule == "cosine":
+        steps = float(settings.epochs * math.ceil(samples / settings.batch_size))
+    positions = encoding.positions if settings.augment else None
     trainer = Trainer(
         make_circuit(settings, encoding, parts),
         learning,
         parts.solver or _solver(settings),
-        parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate),
+        parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate, steps),
         settings.batch_size,
         settings.soft_target,
         settings.stability_samples,
         # A user's part may average over its whole batch, so it is never shown padding.
         pads=not (parts.rule or parts.feedback or parts.tangent),
+        augmentation=Augmentation(positions.shape, positions.axes) if positions else None,
     )
     return with_traced_numbers(trainer, settings.dtype)
 
@@ -145,11 +186,16 @@ class Blueprint(NamedTuple):
     dtype: str
     lesion: float
     seed: np.uint32
+    gains: np.ndarray
 
     @classmethod
     def of(cls, settings: Settings, encoding: Encoding) -> "Blueprint":
-        sizes = (encoding.inputs, *settings.hidden, encoding.outputs)
-        return cls(sizes, settings.init, settings.dtype, settings.lesion, np.uint32(settings.seed))
+        sizes = (encoding.inputs, *settings.conv, *settings.hidden, encoding.outputs)
+        gains = np.full(len(sizes) - 2, settings.init_gain, settings.dtype)
+        if settings.conv and settings.rule != "backprop":
+            gains[1:] *= 2  # A pair passes on half of what a plain softplus would.
+        init = "centred" if settings.conv else settings.init
+        return cls(sizes, init, settings.dtype, settings.lesion, np.uint32(settings.seed), gains)
 
     def network(self, circuit: Circuit, key: PRNGKeyArray) -> Network:
         """The untrained network."""
@@ -157,7 +203,8 @@ class Blueprint(NamedTuple):
         matrices: list[Array] = [*network.weights, network.readout]
         if (count := sum(math.prod(matrix.shape) for matrix in matrices)) > MAX_WEIGHTS:
             raise InputError(f"hidden: {count:,} weights exceed the limit of {MAX_WEIGHTS:,}.")
-        return network
+        weights = tuple(self.gains[layer] * w for layer, w in enumerate(network.weights))
+        return constrained(circuit, Network(weights, network.biases, network.readout))
 
 
 @Compiled

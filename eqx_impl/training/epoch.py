@@ -17,6 +17,7 @@ from ..equilibrium import Equilibrium, Solver
 from ..extensions.named import Learning, initial_memory
 from ..extensions.stability import growth_rate
 from ..learning import Memory, Step, learn_from_batch
+from .augmentation import Augmentation
 
 Counts = Bool[Array, " batch"] | None
 
@@ -60,6 +61,7 @@ class Trainer(eqx.Module):
     soft_target: float
     stability_samples: int
     pads: bool
+    augmentation: Augmentation | None = None
 
     def initial_state(self, network: Network, key: PRNGKeyArray, lesion: float) -> TrainState:
         """The state before the first epoch."""
@@ -87,7 +89,7 @@ class Trainer(eqx.Module):
         """The learning step of a local rule, before the optimiser."""
         assert self.learning is not None
         network, memory = state.network, state.memory
-        targets, parts = self.targets(network, labels), self.learning.parts(memory)
+        targets, parts = self.targets(network, labels), self.learning.parts(self.circuit, memory)
         return learn_from_batch(
             self.circuit, network, inputs, targets, *parts, self.solver, memory, key, counts
         )
@@ -98,6 +100,8 @@ class Trainer(eqx.Module):
         """Learn from one batch. Samples that `counts` does not mark are padding."""
         network, memory, probe = state.network, state.memory, None
         key, noise_key = _split(state.key)
+        if self.augmentation:
+            inputs = self.augmentation(jax.random.fold_in(noise_key, 1), inputs)
         if self.learning is None:
             targets = self.targets(network, labels)
             update = backprop_update(self.circuit, network, inputs, targets, counts)

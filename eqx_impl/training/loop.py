@@ -79,7 +79,7 @@ def train(
         del source
         dataset = dataset._replace(train=jax.device_put(dataset.train))
         trainer, blueprint = (
-            make_trainer(settings, dataset.encoding, parts),
+            make_trainer(settings, dataset.encoding, parts, len(dataset.train.inputs)),
             Blueprint.of(settings, dataset.encoding),
         )
         shapes = initial_state.prepare(trainer, blueprint)
@@ -156,11 +156,18 @@ def _open(
     folder: Path, config: run_folder.RunConfig, resume: bool, state: TrainState
 ) -> tuple[TrainState, list[Metrics]]:
     """Claim the folder; the state and metrics to go on from."""
+    before = run_folder.stored_config(folder if resume else None)
     run_folder.claim(folder, config, resume)
     history: list[Metrics] = []
     if (folder / run_folder.CHECKPOINT).exists():
         state, history = read_checkpoint(folder / run_folder.CHECKPOINT, state)
         log.info("Resuming %s after epoch %d.", folder, len(history))
+        if (
+            config.settings.schedule == "cosine"
+            and before
+            and before.settings.epochs < config.settings.epochs
+        ):
+            log.info("The cosine now ends at the new last epoch, so the learning rate rises again.")
     elif resume:
         log.info("%s holds no checkpoint yet; starting from the beginning.", folder)
     if len(history) < config.settings.epochs:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, StrictBool
 
-from .._support.names import FeedbackKind, JacobianKind, TangentKind
+from .._support.names import FeedbackKind, JacobianKind, NormKind, TangentKind
 from .._support.options import CommaSeparated, Flag
 from ..data.options import NAMED_SETS, DataOptions, path_and_part
 
@@ -19,7 +19,7 @@ def _flag(text: str, *conditions: Callable[[dict[str, Any]], bool]) -> Flag:
     return Flag(text, used=lambda values: all(holds(values) for holds in conditions))
 
 
-def _is(name: str, *choices: str) -> Callable[[dict[str, Any]], bool]:
+def _is(name: str, *choices: object) -> Callable[[dict[str, Any]], bool]:
     return lambda values: values[name] in choices
 
 
@@ -29,6 +29,7 @@ def _built_in(part: str) -> Callable[[dict[str, Any]], bool]:
 
 _LOCAL = _is("rule", "exact", "linear", "custom")
 _LINEAR = _is("rule", "linear", "custom")
+_DENSE, _CONV = _is("conv", ()), lambda values: bool(values["conv"])
 _LEARNED = _is("feedback", "learned")
 _EXC, _INH = _built_in("excitatory"), _built_in("inhibitory")
 
@@ -50,8 +51,21 @@ class Settings(DataOptions):
     tau_exc: Annotated[PositiveFloat, _flag("Excitatory time constant (seconds).", _LOCAL)] = 0.02
     tau_inh: Annotated[PositiveFloat, _flag("Inhibitory time constant (seconds).", _LOCAL)] = 0.005
     init: Annotated[
-        Literal["xavier", "lecun", "kaiming"], Flag("Variance of the initial weights.")
+        Literal["xavier", "lecun", "kaiming"],
+        _flag("Variance of a dense network's initial weights.", _DENSE),
     ] = "xavier"
+
+    init_gain: Annotated[PositiveFloat, Flag("Factor on the initial hidden weights.")] = 1.0
+
+    conv: Annotated[
+        Sizes, Flag("Channels of convolutional layers, below the hidden ones.", "N,N,…")
+    ] = ()
+    kernel: Annotated[
+        Sizes, Field(min_length=1), Flag("Kernel size: one, or one for each layer.", "N,…", _CONV)
+    ] = (5,)
+    stride: Annotated[
+        Sizes, Field(min_length=1), Flag("Stride: one, or one for each layer.", "N,…", _CONV)
+    ] = (2,)
 
     tau_control: Annotated[
         PositiveFloat, _flag("The controller's time constant (seconds).", _LOCAL)
@@ -81,6 +95,14 @@ class Settings(DataOptions):
         NonNegativeFloat,
         _flag("Norm α of each layer's Q (no unit).", _LOCAL, _built_in("feedback")),
     ] = 1.0
+    feedback_norm: Annotated[
+        NormKind,
+        _flag(
+            "‖J‖ exactly, or from one random probe for each sample.",
+            _LOCAL,
+            _is("feedback", "per-sample"),
+        ),
+    ] = "exact"
     feedback_noise: Annotated[
         PositiveFloat, _flag("Noise for learned feedback (a potential).", _LOCAL, _LEARNED)
     ] = 0.1
@@ -139,8 +161,19 @@ class Settings(DataOptions):
     learning_rate: Annotated[
         PositiveFloat, _flag("The optimiser's step size (no unit).", _built_in("optimiser"))
     ] = 0.001
+    schedule: Annotated[
+        Literal["constant", "cosine"],
+        _flag("Whether the learning rate falls to 0 by the last epoch.", _built_in("optimiser")),
+    ] = "constant"
+    augment: Annotated[StrictBool, Flag("Shift and mirror the training samples at random.")] = False
     dtype: Annotated[Literal["float32", "float64"], Flag("Precision.")] = "float32"
     device: Annotated[Literal["auto", "cpu", "gpu"], Flag("Where to compute.")] = "auto"
+
+    def needs_positions(self) -> bool:
+        return bool(self.conv or self.augment)
+
+    def shares_weights(self) -> bool:
+        return bool(self.conv)
 
 
 def unused_settings(settings: Settings, passed_in: Collection[str] = ()) -> set[str]:

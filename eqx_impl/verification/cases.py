@@ -1,6 +1,7 @@
 """A case: a small network, a batch and, optionally, the results to expect."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -11,6 +12,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 import reference
 from reference.dynamics import soft_targets
+from reference.extensions.convolution import Geometry, fold, unroll
 
 from .._support.errors import InputError, first_problem
 from .._support.files import check_format, read_document
@@ -22,7 +24,7 @@ Rows = Annotated[list[Row], Field(min_length=1)]
 
 
 class Case(NamedTuple):
-    """A case in the reference's types."""
+    """A case in the reference's types. Its first layers may be unrolled `convolutions`."""
 
     name: str
     circuit: reference.Circuit
@@ -31,6 +33,14 @@ class Case(NamedTuple):
     inputs: np.ndarray
     targets: np.ndarray
     expected: dict[str, Any] | None = None
+    convolutions: tuple[Geometry, ...] = ()
+
+    def folded(self, weights: Sequence[Any], biases: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """Each layer's dense arrays, summed over the synapses that a convolution ties."""
+        layers = list(zip(weights, biases, strict=True))
+        for layer, geometry in enumerate(self.convolutions):
+            layers[layer] = fold(geometry, *layers[layer])
+        return [w for w, _ in layers], [b for _, b in layers]
 
 
 class _Strict(pydantic.BaseModel, extra="forbid", strict=True, allow_inf_nan=False):
@@ -112,6 +122,37 @@ def random_case(seed: int, index: int) -> Case:
         f"random network {'-'.join(map(str, sizes))}, {circuit.loss}, {learning.feedback} feedback"
     )
     return Case(name, circuit, learning, network, random.uniform(size=(3, sizes[0])), targets)
+
+
+def with_convolutions(case: Case, geometry: Geometry, filters: Sequence[int], seed: int) -> Case:
+    """The case with new inputs and weights, in layers that all slide as the first does."""
+    random, weights, biases, geometries = np.random.default_rng(seed), [], [], []
+    inputs = random.uniform(size=(len(case.inputs), math.prod(geometry.extent) * geometry.channels))
+    for count in filters:
+        shape = (count, *[geometry.kernel] * len(geometry.extent), geometry.channels)
+        kernels = random.normal(0, math.prod(shape[1:]) ** -0.5, shape)
+        matrix, bias = unroll(geometry, kernels, random.normal(0, 0.3, count))
+        weights.append(matrix)
+        biases.append(bias)
+        geometries.append(geometry)
+        geometry = geometry._replace(extent=geometry.positions(), channels=count)
+    readout = random.normal(0, len(bias) ** -0.5, (len(case.network.readout), len(bias)))
+    return case._replace(
+        name=f"random convolutions {'-'.join(map(str, filters))}, {case.name.partition(', ')[2]}",
+        network=reference.Network(weights, biases, readout),
+        inputs=inputs,
+        convolutions=tuple(geometries),
+    )
+
+
+def random_cases(seed: int, count: int) -> list[Case]:
+    """What `verify` checks without files. Every third from the second is convolutional."""
+    geometry = Geometry((5, 4), channels=2, kernel=3, stride=2, padding=1)
+    cases = (random_case(seed, index) for index in range(count))
+    return [
+        with_convolutions(case, geometry, (3, 2), seed + index) if index % 3 == 1 else case
+        for index, case in enumerate(cases)
+    ]
 
 
 def _shape_problems(file: _File) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Parameters from one implementation to the other."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ from .._support.errors import InputError
 from ..activation import Activation
 from ..connection import Dense
 from ..dynamics import Circuit, Network
+from ..extensions.convolution import Convolution
 from ..pair import Pair
+from .cases import Case
 
 _NUMBERS = ("tau_exc", "tau_inh", "tau_control", "k_p", "k_i")
 
@@ -29,6 +32,18 @@ def to_reference(circuit: Circuit, network: Network) -> tuple[reference.Circuit,
         reference.Circuit(exc, inh, loss=circuit.loss, **numbers),
         reference.Network(list(plain.weights), list(plain.biases), plain.readout),
     )
+
+
+def from_case(case: Case, dtype: str = "float64") -> tuple[Circuit, Network]:
+    """A case's circuit and network for `eqx_impl`, with kernels in place of unrolled matrices."""
+    dense = case.network.weights, case.network.biases
+    sums, counts = case.folded(*dense), case.folded(*jax.tree.map(np.ones_like, dense))
+    weights, biases = jax.tree.map(lambda total, n: total / np.maximum(n, 1), sums, counts)
+    circuit, network = from_reference(
+        case.circuit, case.network._replace(weights=weights, biases=biases), dtype
+    )
+    connections = tuple(Convolution(*geometry) for geometry in case.convolutions)
+    return dataclasses.replace(circuit, connections=connections), network
 
 
 def from_reference(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import reference
@@ -21,7 +22,7 @@ from ..plasticity import linear_rule
 from ..solvers.direct import DirectSolver
 from ..solvers.ode import OdeSolver
 from .cases import Case
-from .convert import from_reference
+from .convert import from_case
 
 log = logging.getLogger(__name__)
 
@@ -159,16 +160,17 @@ def _with_reference(case: Case, solver: SolverName, stability: bool) -> tuple[So
         circuit, network, case.inputs, case.targets, case.learning, solver
     )
     free, held = stack_samples(step.open_loop), stack_samples(step.closed_loop)
-    linear = mean_changes(circuit, reference.linear_rule, step.activities)
+    linear = case.folded(*mean_changes(circuit, reference.linear_rule, step.activities))
+    exact = reference.Network(*case.folded(*step.update[:2]), step.update.readout)
     feedback = stack_samples(step.controller).feedback
-    solution = _solution(free.state, feedback, held.state, held.control, step.update, linear)
+    solution = _solution(free.state, feedback, held.state, held.control, exact, linear)
     if stability and all(step.settled):
         solution["spectral_abscissa"] = np.array([m.real.max() for m in modes(case, step)])
     return solution, step.settled
 
 
 def _arguments(case: Case, solver: SolverName, stability: bool) -> tuple[Any, ...]:
-    circuit, network = from_reference(case.circuit, case.network, "float64")
+    circuit, network = from_case(case)
     chosen = case.learning
     learning = Learning(
         alpha=float(chosen.alpha), jacobian=chosen.jacobian, feedback=chosen.feedback
@@ -191,8 +193,8 @@ def _with_equinox(
 ) -> tuple[Solution, jax.Array]:
     step = learning_step(circuit, network, inputs, targets, learning, solver)
     held, control = step.closed_loop.state, step.closed_loop.control
-    matrices: Any = step.controller.feedback
-    feedback = [q.dense().mT.repeat(len(inputs) // len(q.scale), 0) for q in matrices]
+    units = jnp.broadcast_to(jnp.eye(control.shape[1])[:, None], (control.shape[1], *control.shape))
+    feedback = jax.vmap(step.controller.currents, out_axes=2)(units)
     linear = batch_changes(circuit, linear_rule, step.activities)
     solution = _solution(step.open_loop.state, feedback, held, control, step.update, linear)
     if stability:

@@ -180,7 +180,7 @@ def test_an_unreachable_hub_is_reported_with_the_way_around_it(tmp_path):
     [
         ("fashion_mnist", "Did you mean 'fashion-mnist'"),
         ("data/gone.mat", "not a file"),
-        ("kmnist", r"fashion-mnist\)\.$"),
+        ("kmnist", r"cifar10\)\.$"),
     ],
 )
 def test_a_wrong_name_is_not_sent_to_the_hub(name, message):

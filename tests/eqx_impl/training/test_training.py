@@ -130,10 +130,12 @@ def test_a_setting_without_effect_is_pointed_out(tmp_path):
     assert "no effect: k_p" in run_cli("train", *settings, "--out", tmp_path / "run").stderr
 
 
-@pytest.mark.parametrize("solver", ["direct", "ode"])
-def test_the_epoch_lowers_for_cuda_without_host_callbacks_and_at_full_precision(solver):
-    settings = Settings(hidden=(8, 8), solver=solver, batch_size=13)
-    data = prepare(from_arrays(*blobs()), settings)
+@pytest.mark.parametrize(
+    "choice", [{"solver": "direct"}, {"solver": "ode"}, {"conv": "2,2", "augment": True}]
+)
+def test_the_epoch_lowers_for_cuda_without_host_callbacks_and_at_full_precision(choice):
+    settings, (x, y) = Settings(hidden=(8, 8), batch_size=13, **choice), blobs()
+    data = prepare(from_arrays(x.reshape(-1, 2, 2, 1), y), settings)
     trainer, state = start_training(settings, data.encoding)
     arrays, rest = eqx.partition((trainer, state, *data.train), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -148,7 +150,7 @@ def test_the_epoch_lowers_for_cuda_without_host_callbacks_and_at_full_precision(
     assert not re.search(
         r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack_", re.sub(r"loc\(.*", "", program)
     )
-    products = re.findall(r"stablehlo\.dot_general.*", program)
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
     assert products
     assert all("HIGHEST" in product for product in products)
 
