@@ -35,11 +35,8 @@ def samples_from_table(
     if like and like.columns:
         table = _named_like(table, like)
         features = _find(table, like.features, by_number=False)
-        categories = {
-            own: values
-            for name, values in like.categories
-            for own in _find(table, [name], by_number=False)
-        }
+        spelled = dict(zip(like.features, features, strict=True))
+        categories = {spelled[name]: values for name, values in like.categories}
         if labelled and not like.targets:
             like = like._replace(targets=tuple(_targets(table, options, features, labelled)))
         targets = _find(table, like.targets) if labelled else []
@@ -108,14 +105,14 @@ def _with_targets(table: Table, targets: list[str], marks: Sequence[str]) -> tup
         if missing.any():
             row = int(missing.argmax())
             first = first or str(table.problem(row, name, "the target is missing."))
-            spelled = (
+            marked = (
                 f", marked {cell!r}"
                 if isinstance(cell := table.columns[name][row].as_py(), str) and cell
                 else ""
             )
             log.warning(
                 "%s: %d of %d rows have no target in column %r%s, and are dropped.",
-                *(table.origin, missing.sum(), len(table), name, spelled),
+                *(table.origin, missing.sum(), len(table), name, marked),
             )
             table = table.take(~missing)
     return table, first

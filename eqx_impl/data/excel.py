@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def read_excel(path: Path, sheet: str, options: DataOptions) -> Table:
-    """The named sheet, or else the first that holds something. Formulas give their saved values."""
+    """The named sheet, or else the first with a table. Formulas give their saved values."""
     import openpyxl
 
     try:
@@ -28,16 +28,17 @@ def read_excel(path: Path, sheet: str, options: DataOptions) -> Table:
             sheets = {found.title: found for found in book.worksheets}
             if sheet and sheet not in sheets:
                 raise InputError(f"{path} has no sheet {sheet!r}, only {listed(sheets)}.")
-            for name in [sheet] if sheet else sheets:
-                if first := next(rows := _rows(sheets[name]), None):
-                    if not sheet and len(sheets) > 1:
-                        log.info("%s: reading sheet %r. For another, give FILE:SHEET.", path, name)
-                    return table_from_rows(str(path), itertools.chain([first], rows), options)
+            # A cover sheet has a row or two, or one column.
+            heads = {name: list(itertools.islice(_rows(sheets[name]), 4)) for name in sheets}
+            tables = [name for name, head in heads.items() if head[3:] and len(head[3].filled) > 1]
+            name = sheet or next(iter(tables or [name for name in heads if heads[name]] or sheets))
+            if not sheet and len(sheets) > 1:
+                log.info("%s: reading sheet %r. For another, give FILE:SHEET.", path, name)
+            return table_from_rows(str(path), _rows(sheets[name]), options)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # The library has no base class for what a damaged file raises.
         raise InputError(f"{path} is not a readable .xlsx workbook: {error}") from error
-    raise InputError(f"{path} is empty.")
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

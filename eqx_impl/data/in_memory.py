@@ -48,6 +48,9 @@ def unlabelled(origin: str, x: Any, like: Layout | None) -> Samples:
     if like and like.columns and array.shape[1:] == (len(like.features),) and not is_plain:
         columns = pa.table([_column(cells) for cells in array.T], names=like.features)
         return unlabelled(origin, columns, like)
+    if like is None and array.ndim == 2 and array.dtype == object:  # As `frame.values` gives.
+        numbers = [str(number) for number in range(1, array.shape[1] + 1)]
+        return unlabelled(origin, pa.table(list(map(_column, array.T)), names=numbers), None)
     return samples_from_arrays(origin, array, None)
 
 

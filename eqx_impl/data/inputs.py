@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 Categories = Mapping[str, tuple[str, ...]]
 
 _MOST_CATEGORIES, _FEW_CATEGORIES = 100, 20
+_WITH_UNIT = re.compile(r"[$€£¥]\s?[-+]?[\d.,]+|[-+]?[\d.,]+\s?[^\d.,]{1,8}")
 _REMARKS = re.compile(r"(comment|remark|note)s?", re.I)
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|uid|idx|index))|.*[a-z](Id|ID)")
 
@@ -69,7 +70,9 @@ def input_values(
     """The columns side by side; or one column of lists, in its own shape."""
     parts, counts, first, width = [], [], "", 0
     for name in names:
-        missing = table.missing(name, marks if name in categories else (*marks, *NO_NUMBER))
+        known = set(map(str.casefold, categories.get(name, ())))
+        own = [m for m in marks if m.casefold() not in known] if known else [*marks, *NO_NUMBER]
+        missing = table.missing(name, own)
         if missing.any():
             counts.append((name, int(missing.sum())))
             first = first or str(
@@ -115,6 +118,12 @@ def _are_remarks(name: str, values: tuple[str, ...], present: np.ndarray) -> boo
 def _are_numbers(texts: list[str], counts: np.ndarray) -> bool:
     """Whether the column is meant to hold numbers, so that any word in it is a mistake."""
     numeric = looks_numeric(texts)
+    # A few doses such as "10 mg" are categories. Many are measurements that carry their unit.
+    measured = (
+        np.array([bool(_WITH_UNIT.fullmatch(text)) for text in texts]) & ~numeric & (counts > 0)
+    )
+    if measured.sum() > _FEW_CATEGORIES and counts[measured].sum() > 0.9 * counts.sum():
+        return True
     unclear = [i for i in np.flatnonzero(~numeric) if texts[i].casefold() not in NO_NUMBER]
     words, numbers = counts[unclear], counts[numeric].sum()
     if {texts[i].casefold() for i in unclear if counts[i]} <= {"true", "false"} and not numbers:

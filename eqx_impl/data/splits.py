@@ -51,6 +51,8 @@ def source_from_parts(
 ) -> Source:
     """Read each role like the first. Without a labelled test set, the validation set becomes it."""
     parts: list[Samples] = []
+    if "train" not in roles and like is None:
+        log.warning("The data has no training split, so its %s split is trained on.", min(roles))
     for role in ("train", "test", "validation"):
         try:
             if role in roles:

@@ -108,8 +108,8 @@ class Table:
         if not (sound := sound if missing is None else sound | missing).all():
             row = int(sound.argmin())
             advice = "If it means that a value is missing, name it with --missing-marks."
-            if not sound.any():
-                advice = "Name a column of labels with --target; leave others out with --ignore."
+            if np.isnan(values).all():
+                advice = "Remove any unit, or leave the column out with --ignore."
             elif row == 0 and not self.has_header:
                 advice = "If this row is the header, say --header yes."
             raise self.problem(row, name, f"{cells[row].as_py()!r:.60} is not a number. {advice}")
@@ -165,9 +165,13 @@ class Table:
         return np.asarray(array).reshape(shape)
 
     def warn_of_spellings(self, name: str, values: Iterable[str], kind: str) -> None:
-        """Warn of values that differ only in letter case."""
+        """Warn of values that differ only in letter case, width or a full stop."""
         spellings: dict[str, str] = {}
         for value in sorted(values):
-            if (other := spellings.setdefault(value.casefold(), value)) != value:
+            if (
+                other := spellings.setdefault(
+                    unicodedata.normalize("NFKC", value).casefold().rstrip("."), value
+                )
+            ) != value:
                 where = f"{self.origin}, column {name!r}"
                 log.warning("%s: %r and %r count as two %s.", where, other, value, kind)

@@ -189,3 +189,15 @@ def test_a_table_of_words_alone_and_a_class_named_na(tmp_path):
     samples = read(tmp_path / "a.csv", target="3", missing_marks="").train
     assert samples.inputs.tolist() == [[1, 0, 1, 0], [0, 1, 0, 1]] * 5
     assert samples.targets[:, 0].tolist() == ["NA", "DA"] * 5
+
+
+def test_measurements_with_their_unit_are_not_taken_for_categories(tmp_path):
+    frame = CELLS[["label"]].assign(width=[f"0.{n % 25} ms" for n in ROWS])
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(InputError, match=r"row 2, column 'width': '0.0 ms'.*unit"):
+        read(tmp_path / "a.csv")
+
+
+def test_a_frame_s_values_are_read_like_the_frame():
+    values = CELLS.drop(columns="label").to_numpy()
+    np.testing.assert_array_equal(from_arrays(values, CELLS.label).train.inputs, INPUTS)

@@ -156,6 +156,7 @@ def test_a_file_beyond_the_limit_is_refused(tmp_path, monkeypatch):
 
 def test_a_workbook_is_read_like_its_csv(tmp_path):
     book = openpyxl.Workbook()
+    book.active.append(["Exported in June"])
     sheet = book.create_sheet("animals")
     for row in (
         ["Animals"],

@@ -1,0 +1,74 @@
+"""How the time and memory of reading grow with ten times the rows. Needs h5py and Linux.
+
+    python benchmarks/readers.py
+
+Each file has 20 columns of numbers. The tables also have a category, free text and missing cells.
+"""
+
+import logging
+import multiprocessing
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import scipy.io
+
+from eqx_impl._support.tables import markdown_table
+from eqx_impl.data.dataset import prepare
+from eqx_impl.data.options import DataOptions
+from eqx_impl.data.sources import read_source
+
+ROWS = {".csv": 20_000, ".xlsx": 2_000, ".parquet": 50_000, ".mat": 100_000, ".h5": 100_000}
+
+
+def write(path: Path, rows: int) -> None:
+    x, y = np.random.default_rng(0).normal(size=(rows, 20)).round(3), np.arange(rows) % 3
+    columns = {f"c{i}": pa.array(column, mask=column > 2) for i, column in enumerate(x.T)}
+    texts = {"area": np.array(["V1", "M1", "S1"])[y], "name": [f"cell {n}" for n in range(rows)]}
+    table = pa.table(columns | texts | {"label": y})
+    if path.suffix == ".mat":
+        scipy.io.savemat(path, {"x": x, "y": y})
+    elif path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            file["x"], file["y"] = x, y
+    elif path.suffix == ".xlsx":
+        sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
+        for row in (table.column_names, *(list(row.values()) for row in table.to_pylist())):
+            sheet.append(row)
+        book.save(path)
+    else:
+        (pa.csv.write_csv if path.suffix == ".csv" else pa.parquet.write_table)(table, path)
+
+
+def read(path: Path) -> tuple[float, float]:
+    """Seconds, and megabytes beyond those of the imports."""
+    logging.disable(logging.WARNING)
+    options, started = DataOptions(dataset=str(path)), time.perf_counter()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    prepare(read_source(options), options)
+    after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return time.perf_counter() - started, (after - before) / 1000
+
+
+def main() -> None:
+    table = [["", "rows", "s", "MB", "ten times: s", "MB"]]
+    fresh = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
+    with fresh, tempfile.TemporaryDirectory() as folder:
+        for suffix, rows in ROWS.items():
+            table.append([suffix, f"{rows:,}"])
+            for count in (rows, 10 * rows):
+                fresh.apply(write, (path := Path(folder, f"{count}{suffix}"), count))
+                seconds, megabytes = fresh.apply(read, (path,))
+                table[-1] += [f"{seconds:.2f}", f"{megabytes:.0f}"]
+    print(markdown_table(table))
+
+
+if __name__ == "__main__":
+    main()
