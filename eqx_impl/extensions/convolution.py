@@ -42,7 +42,7 @@ class Convolution(eqx.Module):
             raise InputError(
                 f"{pre} units are not {self.channels} channels of extent {self.extent}."
             )
-        shape = self._kernel_shape(size)
+        shape = (size, *[self.kernel] * len(self.extent), self.channels)
         kernels = initialiser(key, (math.prod(shape[1:]), size), dtype).T
         return kernels.reshape(shape), jnp.zeros(size, dtype)
 
@@ -50,40 +50,67 @@ class Convolution(eqx.Module):
         return math.prod(self.positions) * len(weights)
 
     def drive(self, weights: Kernels, bias: Array, r_pre: Array) -> Array:
-        return (self._convolve(weights, r_pre) + bias).reshape(*r_pre.shape[:-1], -1)
+        padding = [(self.padding, self.padding)] * len(self.extent)
+        drive = _slide(jnp.moveaxis(weights, 0, -1), self._places(r_pre), padding, self.stride)
+        return (drive + bias).reshape(*r_pre.shape[:-1], -1)
 
     def transpose(self, weights: Kernels, post: Array) -> Array:
-        pre = jax.ShapeDtypeStruct(
-            (*post.shape[:-1], math.prod(self.extent) * self.channels), post.dtype
+        mirrored = jnp.flip(jnp.moveaxis(weights, 0, -2), range(len(self.extent)))
+        padding = [(self.kernel - 1 - self.padding, self.kernel - 1 - n) for n in self._overhang()]
+        places = post.reshape(-1, *self.positions, len(weights))
+        pre = _slide(mirrored, places, padding, spread_input=self.stride)
+        return (jnp.moveaxis(pre, -1, 1) if self.channels_first else pre).reshape(
+            *post.shape[:-1], -1
         )
-        backwards = jax.linear_transpose(lambda r: self._convolve(weights, r), pre)
-        return backwards(post.reshape(-1, *self.positions, len(weights)))[0]
 
     def hebbian(self, post: Array, r_pre: Array) -> tuple[Kernels, Array]:
+        # The samples take the place of the channels, over which a convolution sums.
         post = post.reshape(len(post), *self.positions, -1) / len(post)
-        kernels = jax.ShapeDtypeStruct(self._kernel_shape(post.shape[-1]), post.dtype)
-        summed = jax.linear_transpose(lambda w: self._convolve(w, r_pre), kernels)
-        return summed(post)[0], post.reshape(-1, post.shape[-1]).sum(axis=0)
+        padding = [(self.padding, n) for n in self._overhang()]
+        pre = self._places(r_pre).swapaxes(0, -1)
+        change = _slide(jnp.moveaxis(post, 0, -2), pre, padding, spread_kernel=self.stride)
+        return change.swapaxes(0, -1), post.reshape(-1, post.shape[-1]).sum(axis=0)
 
     def constrain(self, weights: Kernels) -> Kernels:
         return weights
 
-    def _kernel_shape(self, filters: int) -> tuple[int, ...]:
-        return filters, *[self.kernel] * len(self.extent), self.channels
-
-    def _convolve(self, weights: Kernels, r_pre: Array) -> Float[Array, "batch *positions filters"]:
+    def _places(self, r_pre: Array) -> Float[Array, "batch *extent channels"]:
         if self.channels_first:
-            r_pre = jnp.moveaxis(r_pre.reshape(-1, self.channels, *self.extent), 1, -1)
-        axes = len(self.extent)
-        channel_last = (0, axes + 1, *range(1, axes + 1))
-        return jax.lax.conv_general_dilated(
-            r_pre.reshape(-1, *self.extent, self.channels),
-            weights,
-            window_strides=(self.stride,) * axes,
-            padding=((self.padding, self.padding),) * axes,
-            dimension_numbers=jax.lax.ConvDimensionNumbers(*[channel_last] * 3),
-            precision=jax.lax.Precision.HIGHEST,
-        )
+            return jnp.moveaxis(r_pre.reshape(-1, self.channels, *self.extent), 1, -1)
+        return r_pre.reshape(-1, *self.extent, self.channels)
+
+    def _overhang(self) -> list[int]:
+        """How far the last window reaches past the end of each axis."""
+        sizes = zip(self.positions, self.extent, strict=True)
+        return [self.stride * (m - 1) + self.kernel - self.padding - n for m, n in sizes]
+
+
+def _slide(
+    kernels: Float[Array, "*window inputs outputs"],
+    x: Float[Array, "batch *extent inputs"],
+    padding: list[tuple[int, int]],
+    stride: int = 1,
+    spread_input: int = 1,
+    spread_kernel: int = 1,
+) -> Array:
+    """Inside a loop, XLA's CPU code is fifty times slower for any other order of axes than this.
+
+    That is why the transposes are written out, and not left to JAX.
+    """
+    space = range(axes := len(padding))
+    channel_last = (0, axes + 1, *(axis + 1 for axis in space))
+    order = jax.lax.ConvDimensionNumbers(channel_last, (axes + 1, axes, *space), channel_last)
+    steps, *spreads = ((n,) * axes for n in (stride, spread_input, spread_kernel))
+    return jax.lax.conv_general_dilated(
+        x,
+        kernels,
+        steps,
+        padding,
+        spreads[0],
+        spreads[1],
+        order,
+        precision=jax.lax.Precision.HIGHEST,
+    )
 
 
 def centred_he(key: PRNGKeyArray, shape: tuple[int, ...], dtype: str) -> Array:

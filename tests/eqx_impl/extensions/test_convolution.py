@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import eqx_impl
 import reference
 from eqx_impl import Convolution, InputError, Learning
+from eqx_impl.backprop import backprop_update, mlp_rates
 from eqx_impl.data import from_arrays
+from eqx_impl.dynamics import output_loss
 from eqx_impl.extensions.diagnostics import angle, steepest_descent
 from eqx_impl.extensions.matrix_free import probe_signs
 from eqx_impl.training import Settings, train
@@ -166,3 +168,15 @@ def test_channels_may_come_first_or_last_and_the_cosine_ends_at_zero():
 def test_what_cannot_work_is_refused(choices, data, message):
     with pytest.raises(InputError, match=message):
         train(Settings(**choices), from_arrays(*data))
+
+
+def test_backprop_follows_jax_s_gradient(x64):
+    circuit, network = from_case(CASE)
+
+    def loss(network):
+        output = mlp_rates(circuit, network, CASE.inputs[:2])[-1] @ network.readout.T
+        return -output_loss(circuit.loss, output, CASE.targets[:2]).mean()
+
+    counts = np.array([True, True, False])
+    ours = compiled(backprop_update, circuit, network, CASE.inputs, CASE.targets, counts)
+    assert_close(ours, jax.jit(jax.grad(loss))(network), 1e-12)
