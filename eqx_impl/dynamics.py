@@ -97,7 +97,7 @@ class Controller(eqx.Module):
 
     def currents(self, control: Outputs) -> Layers:
         """The current q = Qc that each layer's interneurons lose, less what is injected."""
-        currents = tuple(weights.to_units(control) for weights in self.feedback)
+        currents = tuple(jax.tree.leaves([weights.to_units(control) for weights in self.feedback]))
         if self.injected is None:
             return currents
         return tuple(q - extra for q, extra in zip(currents, self.injected, strict=True))

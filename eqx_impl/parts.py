@@ -82,10 +82,10 @@ class Microcircuit(Protocol):
 
 
 class FeedbackWeights(Protocol):
-    """One layer's Q for a batch. It need not be stored as a matrix."""
+    """The Q of one layer, or of several in a row, for a batch. It need not be a stored matrix."""
 
-    def to_units(self, x: Array) -> Array:
-        """Qc, for each sample's c."""
+    def to_units(self, x: Array) -> Array | tuple[Array, ...]:
+        """Qc, for each sample's c and each of its layers."""
 
     def take(self, samples: Samples) -> "FeedbackWeights":
         """The weights of some of the samples."""

@@ -5,9 +5,11 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._linalg import apply, einsum
 from .._support.errors import InputError
 
 Kernels = Float[Array, "filters *window channels"]
@@ -42,7 +44,7 @@ class Convolution(eqx.Module):
             raise InputError(
                 f"{pre} units are not {self.channels} channels of extent {self.extent}."
             )
-        shape = (size, *[self.kernel] * len(self.extent), self.channels)
+        shape = (size, *self._window_shape)
         kernels = initialiser(key, (math.prod(shape[1:]), size), dtype).T
         return kernels.reshape(shape), jnp.zeros(size, dtype)
 
@@ -50,67 +52,61 @@ class Convolution(eqx.Module):
         return math.prod(self.positions) * len(weights)
 
     def drive(self, weights: Kernels, bias: Array, r_pre: Array) -> Array:
-        padding = [(self.padding, self.padding)] * len(self.extent)
-        drive = _slide(jnp.moveaxis(weights, 0, -1), self._places(r_pre), padding, self.stride)
-        return (drive + bias).reshape(*r_pre.shape[:-1], -1)
+        drive = apply(weights.reshape(len(weights), -1), self._windows(r_pre))
+        # A product gives each position its bias. XLA would fuse a broadcast with the pairs' maths,
+        # which it could then not vectorise.
+        halves = jnp.full((math.prod(self.positions), 2), 0.5, bias.dtype)
+        biases = einsum("pk,kf->pf", halves, jnp.stack([bias, bias])).ravel()
+        return drive.reshape(*r_pre.shape[:-1], -1) + biases
 
     def transpose(self, weights: Kernels, post: Array) -> Array:
-        mirrored = jnp.flip(jnp.moveaxis(weights, 0, -2), range(len(self.extent)))
-        padding = [(self.kernel - 1 - self.padding, self.kernel - 1 - n) for n in self._overhang()]
-        places = post.reshape(-1, *self.positions, len(weights))
-        pre = _slide(mirrored, places, padding, spread_input=self.stride)
-        return (jnp.moveaxis(pre, -1, 1) if self.channels_first else pre).reshape(
-            *post.shape[:-1], -1
+        space, before = range(axes := len(self.extent)), self.kernel - 1 - self.padding
+        sizes = zip(self.positions, self.extent, strict=True)
+        # Inside a loop, XLA's CPU code is fifty times slower for any other order of axes.
+        order = (0, axes + 1, *(axis + 1 for axis in space))
+        pre = jax.lax.conv_general_dilated(
+            post.reshape(-1, *self.positions, len(weights)),
+            jnp.flip(jnp.moveaxis(weights, 0, -2), space),
+            window_strides=(1,) * axes,
+            padding=[(before, n + self.padding - 1 - self.stride * (m - 1)) for m, n in sizes],
+            lhs_dilation=(self.stride,) * axes,
+            dimension_numbers=jax.lax.ConvDimensionNumbers(order, (axes + 1, axes, *space), order),
+            precision=jax.lax.Precision.HIGHEST,
         )
+        pre = jnp.moveaxis(pre, -1, 1) if self.channels_first else pre
+        return pre.reshape(*post.shape[:-1], -1)
 
     def hebbian(self, post: Array, r_pre: Array) -> tuple[Kernels, Array]:
-        # The samples take the place of the channels, over which a convolution sums.
-        post = post.reshape(len(post), *self.positions, -1) / len(post)
-        padding = [(self.padding, n) for n in self._overhang()]
-        pre = self._places(r_pre).swapaxes(0, -1)
-        change = _slide(jnp.moveaxis(post, 0, -2), pre, padding, spread_kernel=self.stride)
-        return change.swapaxes(0, -1), post.reshape(-1, post.shape[-1]).sum(axis=0)
+        windows = self._windows(r_pre)
+        post = post.reshape(len(windows), -1) / len(post)
+        change = einsum("wf,wk->fk", post, windows)
+        return change.reshape(-1, *self._window_shape), post.sum(axis=0)
 
     def constrain(self, weights: Kernels) -> Kernels:
         return weights
 
-    def _places(self, r_pre: Array) -> Float[Array, "batch *extent channels"]:
+    @property
+    def _window_shape(self) -> tuple[int, ...]:
+        return *[self.kernel] * len(self.extent), self.channels
+
+    def _windows(self, r_pre: Array) -> Float[Array, "windows entries"]:
+        """A row for each sample and position. On a CPU this beats XLA's own convolution."""
         if self.channels_first:
-            return jnp.moveaxis(r_pre.reshape(-1, self.channels, *self.extent), 1, -1)
-        return r_pre.reshape(-1, *self.extent, self.channels)
+            r_pre = jnp.moveaxis(r_pre.reshape(-1, self.channels, *self.extent), 1, -1)
+        margins = [(0, 0), *[(self.padding, self.padding)] * len(self.extent), (0, 0)]
+        padded = jnp.pad(r_pre.reshape(-1, *self.extent, self.channels), margins)
 
-    def _overhang(self) -> list[int]:
-        """How far the last window reaches past the end of each axis."""
-        sizes = zip(self.positions, self.extent, strict=True)
-        return [self.stride * (m - 1) + self.kernel - self.padding - n for m, n in sizes]
+        def shifted(offset: tuple[int, ...]) -> Array:
+            ends = (
+                o + self.stride * (m - 1) + 1 for o, m in zip(offset, self.positions, strict=True)
+            )
+            strides = (1, *[self.stride] * len(offset), 1)
+            return jax.lax.slice(
+                padded, (0, *offset, 0), (len(padded), *ends, self.channels), strides
+            )
 
-
-def _slide(
-    kernels: Float[Array, "*window inputs outputs"],
-    x: Float[Array, "batch *extent inputs"],
-    padding: list[tuple[int, int]],
-    stride: int = 1,
-    spread_input: int = 1,
-    spread_kernel: int = 1,
-) -> Array:
-    """Inside a loop, XLA's CPU code is fifty times slower for any other order of axes than this.
-
-    That is why the transposes are written out, and not left to JAX.
-    """
-    space = range(axes := len(padding))
-    channel_last = (0, axes + 1, *(axis + 1 for axis in space))
-    order = jax.lax.ConvDimensionNumbers(channel_last, (axes + 1, axes, *space), channel_last)
-    steps, *spreads = ((n,) * axes for n in (stride, spread_input, spread_kernel))
-    return jax.lax.conv_general_dilated(
-        x,
-        kernels,
-        steps,
-        padding,
-        spreads[0],
-        spreads[1],
-        order,
-        precision=jax.lax.Precision.HIGHEST,
-    )
+        windows = jnp.concatenate(list(map(shifted, np.ndindex(self._window_shape[:-1]))), axis=-1)
+        return windows.reshape(-1, windows.shape[-1])
 
 
 def centred_he(key: PRNGKeyArray, shape: tuple[int, ...], dtype: str) -> Array:

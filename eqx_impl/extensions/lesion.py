@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
@@ -30,10 +31,10 @@ class LesionedFeedback(eqx.Module):
 
     def weights(self, state: PyTree, trial: Trial) -> tuple[FeedbackWeights, ...]:
         intact: Any = self.intact.weights(state, trial)
-        return tuple(
-            dataclasses.replace(q, scale=q.scale * ~cut)
-            for q, cut in zip(intact, self.silenced, strict=True)
-        )
+        scales, structure = jax.tree.flatten([q.scale for q in intact])
+        cuts = zip(scales, self.silenced, strict=True)
+        kept = jax.tree.unflatten(structure, [scale * ~cut for scale, cut in cuts])
+        return tuple(dataclasses.replace(q, scale=s) for q, s in zip(intact, kept, strict=True))
 
     def update(
         self, state: PyTree, trial: Trial, weights: tuple[FeedbackWeights, ...]

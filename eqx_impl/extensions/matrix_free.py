@@ -35,18 +35,17 @@ class Pullback(eqx.Module):
 
 
 class ScaledPullback(eqx.Module):
-    """One layer's Q = scale · Jᵀ. XLA computes the pass that the layers share only once."""
+    """Q = scale · Jᵀ for each of the lowest layers, which share one pass."""
 
     pullback: Pullback
-    scale: Float[Array, "batch _units"]
-    layer: int = eqx.field(static=True)
+    scale: Layers
 
-    def to_units(self, x: Outputs) -> Float[Array, "batch units"]:
-        return self.scale * self.pullback(x)[self.layer]
+    def to_units(self, x: Outputs) -> Layers:
+        return tuple(scale * q for scale, q in zip(self.scale, self.pullback(x), strict=False))
 
     def take(self, samples: Samples) -> "ScaledPullback":
         pullback = dataclasses.replace(self.pullback, rest=take(self.pullback.rest, samples))
-        return ScaledPullback(pullback, self.scale[samples], self.layer)
+        return ScaledPullback(pullback, take(self.scale, samples))
 
 
 class MatrixFreeFeedback(PerSampleFeedback):
@@ -60,8 +59,7 @@ class MatrixFreeFeedback(PerSampleFeedback):
         )
         # The top layer's J is only the readout with a factor for each unit.
         last = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)[-1]
-        scaled = (ScaledPullback(pullback, scale, layer) for layer, scale in enumerate(lower))
-        return *scaled, FactoredMatrix(last.rows, last.scale * top)
+        return ScaledPullback(pullback, tuple(lower)), FactoredMatrix(last.rows, last.scale * top)
 
     def norms(self, pullback: Pullback, trial: Trial) -> Layers:
         """Each layer's ‖J‖, as (batch, 1)."""
