@@ -1,4 +1,4 @@
-"""Run folders of format 1, as the first release wrote them. Never regenerate these."""
+"""Run folders, sweeps and studies, as each format's release wrote them. Never regenerate these."""
 
 import json
 import shutil
@@ -46,7 +46,7 @@ def test_a_stored_sweep_s_folders_keep_their_names():
 def test_a_run_from_a_later_release_is_refused(tmp_path):
     run = shutil.copytree(STORED / "digits", tmp_path / "run")
     config = json.loads((run / "config.json").read_text())
-    (run / "config.json").write_text(json.dumps(config | {"format": 2}))
+    (run / "config.json").write_text(json.dumps(config | {"format": 3}))
     assert "Upgrade" in run_cli("evaluate", run, status=2).stderr
 
 
@@ -82,3 +82,15 @@ def test_a_stored_run_reads_and_scales_its_data_as_it_did(tmp_path, file, loss):
     run_cli("train", "--resume", "--out", run, "--epochs=3", *moved)
     assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(loss, rel=1e-5)
     run_cli("evaluate", run)
+
+
+def test_a_stored_run_of_format_2_predicts_and_goes_on(tmp_path):
+    stored = STORED.with_name("format-2")
+    run = shutil.copytree(stored / "cells", tmp_path / "run")
+    assert (
+        f"{metrics_of(run)[-1]['test_accuracy']:.2f}%"
+        in run_cli("evaluate", run, "--dataset", stored / "cells.csv").stdout
+    )
+    assert load_model(run).encoding.layout.categories == (("layer", ("L4", "L5")),)
+    run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", stored / "cells.csv")
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(1.1192936, rel=1e-5)
