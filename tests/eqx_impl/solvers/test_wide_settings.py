@@ -62,7 +62,7 @@ def test_a_second_fixed_point_is_no_disagreement():
 
 @pytest.mark.parametrize(("weight", "verdict"), [(4, "agree"), (4.45, "slow"), (6, "unstable")])
 def test_a_chain_is_called_what_it_is(weight, verdict):
-    comparison = compare(chain(weight))
+    comparison = compare(chain(weight)._replace(targets=chain(weight).targets + 0.01))
     assert comparison.verdict(1e-6) == verdict
     assert "equinox direct" in comparison.errors
 
