@@ -62,7 +62,7 @@ class Convolution(eqx.Module):
     def transpose(self, weights: Kernels, post: Array) -> Array:
         space, before = range(axes := len(self.extent)), self.kernel - 1 - self.padding
         sizes = zip(self.positions, self.extent, strict=True)
-        # Inside a loop, XLA's CPU code is fifty times slower for any other order of axes.
+        # Inside a loop, XLA's CPU code is many times slower for any other order of axes.
         order = (0, axes + 1, *(axis + 1 for axis in space))
         pre = jax.lax.conv_general_dilated(
             post.reshape(-1, *self.positions, len(weights)),
