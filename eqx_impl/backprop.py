@@ -9,10 +9,7 @@ from .plasticity import readout_rule, without_padding
 
 def mlp_rates(circuit: Circuit, network: Network, inputs: Inputs) -> list[Array]:
     """Each layer's rates with excitatory cells alone: by default a plain softplus MLP."""
-    rates = [inputs]
-    for layer in range(len(network.weights)):
-        rates.append(circuit.excitatory.rate(drive(circuit, network, layer, rates[-1])))
-    return rates[1:]
+    return _forward(circuit, network, inputs)[1][1:]
 
 
 def backprop_update(
@@ -23,10 +20,7 @@ def backprop_update(
     counts: Array | None = None,
 ) -> Network:
     """Minus the gradient of the MLP's mean loss over the samples that `counts` marks."""
-    rates, drives = [inputs], []
-    for layer in range(len(network.weights)):
-        drives.append(drive(circuit, network, layer, rates[-1]))
-        rates.append(circuit.excitatory.rate(drives[-1]))
+    drives, rates = _forward(circuit, network, inputs)
     error = output_error(circuit.loss, apply(network.readout, rates[-1]), targets)
     error = without_padding(error, counts)
 
@@ -41,3 +35,12 @@ def backprop_update(
         wanted = connection.transpose(network.weights[layer], post)
     weights, biases = zip(*reversed(changes), strict=True)
     return Network(weights, biases, readout_rule(error, rates[-1]))
+
+
+def _forward(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[list[Array], list[Array]]:
+    """Each layer's drive, and the rates from the inputs up."""
+    drives, rates = [], [inputs]
+    for layer in range(len(network.weights)):
+        drives.append(drive(circuit, network, layer, rates[-1]))
+        rates.append(circuit.excitatory.rate(drives[-1]))
+    return drives, rates

@@ -44,8 +44,8 @@ def unlabelled(origin: str, x: Any, like: Layout | None) -> Samples:
         array = np.asarray(x, object if like and like.categories else None)
     except ValueError as error:
         raise InputError(f"{origin}: the samples differ in shape.") from error
-    is_plain = array.dtype.kind in "biuf" and not np.isnan(array).any()
-    if like and like.columns and array.shape[1:] == (len(like.features),) and not is_plain:
+    has_the_columns = like and like.columns and array.shape[1:] == (len(like.features),)
+    if like and has_the_columns and (array.dtype.kind not in "biuf" or np.isnan(array).any()):
         columns = pa.table([_column(cells) for cells in array.T], names=like.features)
         return unlabelled(origin, columns, like)
     if like is None and array.ndim == 2 and array.dtype == object:  # As `frame.values` gives.

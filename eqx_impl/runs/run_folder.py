@@ -1,4 +1,4 @@
-"""A run folder: its `config.json`, who may write to it, and loading the model in it."""
+"""A run folder: its `config.json`, and who may write to it."""
 
 import importlib.metadata
 import json

@@ -21,7 +21,7 @@ class _Abandoned(RunError):
 def train_cell(settings: Settings, folder: Path, sweep_lock: Path) -> str | None:
     """Train or resume a run, for as long as the sweep holds its lock. Returns why it failed."""
 
-    def go_on(_: object = None) -> None:
+    def go_on() -> None:
         if not sweep_lock.exists():
             raise _Abandoned(f"the worker does not share {sweep_lock.parent} with this machine.")
         lock = filelock.FileLock(sweep_lock)

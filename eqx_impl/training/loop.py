@@ -60,18 +60,18 @@ def train(
     folder = None if out is None else Path(out)
     with computing_on(settings.device, settings.dtype):
         custom = run_folder.custom_names(data=data, **parts.given())
-        if stored := run_folder.stored_config(folder if resume else None):
-            source = stored.source(settings, data)
-            run_folder.check_same_run(folder, stored, settings, source.fingerprint(), custom)
-        else:
-            source = data or read_source(settings)
+        stored = run_folder.stored_config(folder if resume else None)
+        source = stored.source(settings, data) if stored else data or read_source(settings)
+        fingerprint = source.fingerprint()
+        if stored:
+            run_folder.check_same_run(folder, stored, settings, fingerprint, custom)
         dataset = prepare(source, settings, settings.dtype, stored.encoding if stored else None)
         _describe(dataset)
         config = run_folder.RunConfig(
             settings=settings,
             custom=custom,
             versions=run_folder.installed_versions(),
-            data_fingerprint=source.fingerprint(),
+            data_fingerprint=fingerprint,
             data_revision=source.revision,
             data_format=run_folder.FORMAT,
             encoding=dataset.encoding,

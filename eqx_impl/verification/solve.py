@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import reference
+from reference.extensions.stability import eigenvalues
 from reference.learning import mean_changes
 
 from .._support.compiling import Compiled
@@ -102,7 +103,7 @@ def modes(case: Case, step: Any) -> list[np.ndarray]:
     """Each sample's eigenvalues where a step of the reference ended."""
     samples = zip(case.inputs, step.closed_loop, step.controller, strict=True)
     return [
-        np.linalg.eigvals(
+        eigenvalues(
             reference.linearised_dynamics(case.circuit, case.network, x, end.state, controller)
         )
         for x, end, controller in samples
@@ -115,7 +116,8 @@ def _why_unsettled(case: Case, samples: list[int]) -> tuple[str, str]:
     )
     if not all(step.settled):
         return "unsettled", "The direct solver finds no fixed point either."
-    rates = np.concatenate([modes(case, step)[n] for n in samples])
+    each = modes(case, step)
+    rates = np.concatenate([each[n] for n in samples])
     growth, fastest, waited = rates.real.max(), np.abs(rates).max(), patience(case)
     if growth > 0:
         return "unstable", f"The circuit is unstable: a perturbation grows at {growth:+.3g} /s."
