@@ -12,7 +12,9 @@ from .dynamics import (
     vector_field,
 )
 from .equilibrium import Equilibrium, Solver, Trial, open_loop_state
+from .extensions.assembly import Assembly
 from .extensions.convolution import Convolution
+from .extensions.dale import Dale
 from .extensions.named import Learning, initial_memory, learning_step
 from .extensions.stability import linearised_dynamics, spectral_abscissa
 from .feedback import feedback_weights, jacobians, shared_feedback
@@ -26,9 +28,11 @@ from .solvers.ode import OdeSolver
 __all__ = [
     "Activation",
     "Activity",
+    "Assembly",
     "Circuit",
     "Controller",
     "Convolution",
+    "Dale",
     "Dense",
     "DirectSolver",
     "Equilibrium",

@@ -108,6 +108,9 @@ def learn_from_batch(
     tangents, tangent_state = tangent.step(memory.tangent_rates, trial)
     layers = layer_activities(circuit, network, inputs, held.u_exc, held.u_inh, tangents, counts)
     readout = readout_rule(without_padding(control, counts), layers[-1].r_exc)
+    # At rest uᴵ is its excitation less q. Asking Q for q could cost a pass through the network.
+    excitations = (circuit.microcircuit.excitation(layer.r_exc) for layer in layers)
+    currents = map(jnp.subtract, excitations, held.u_inh)
     feedback_state, probed = feedback.update(memory.feedback_traces, trial, controller.feedback)
     return Step(
         open_loop,
@@ -116,6 +119,6 @@ def learn_from_batch(
         layers,
         update=Network(*mean_changes(circuit, rule, layers), readout),
         memory=Memory(tangent_state, feedback_state, memory.silenced),
-        control_cost=control_cost((*controller.currents(control), control)),
+        control_cost=control_cost((*currents, control)),
         settled=open_loop.settled & closed_loop.settled & probed,
     )

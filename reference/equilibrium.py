@@ -72,7 +72,7 @@ def open_loop(
     zeros, no_control = [np.zeros_like(b) for b in network.biases], np.zeros(len(network.readout))
     if solver == "ode":
         start = State(zeros, zeros, no_control, no_control)
-        state, settled = _wait(circuit, vector_field(circuit, network, inputs), start)
+        state, settled = wait(circuit, vector_field(circuit, network, inputs), start)
         return Equilibrium(state, no_control, settled)
     state = forward_pass(circuit, network, inputs, zeros, no_control)
     return Equilibrium(state, no_control, bool(np.isfinite(state.output).all()))
@@ -96,9 +96,8 @@ def closed_loop(
         return output_error(circuit.loss, state.output, controller.targets)
 
     if solver == "ode":
-        # Without a nudge, a circuit that starts on an unstable fixed point would seem to rest.
-        nudged = start._replace(output=start.output + 1e-5 * np.cos(np.arange(len(start.output))))
-        state, settled = _wait(circuit, vector_field(circuit, network, inputs, controller), nudged)
+        field = vector_field(circuit, network, inputs, controller)
+        state, settled = wait(circuit, field, nudged(start))
         return Equilibrium(state, control_signal(circuit, error(state), state.integral), settled)
 
     def held(control: Vector) -> State:
@@ -106,12 +105,17 @@ def closed_loop(
 
     gain = circuit.k_p + circuit.k_i
     tolerance = 1e-13 * (1 + gain * np.abs(start.flatten()).max())
-    control, settled = _root(lambda c: c - gain * error(held(c)), len(start.output), tolerance)
+    control, settled = find_root(lambda c: c - gain * error(held(c)), len(start.output), tolerance)
     state = held(control)
     return Equilibrium(state._replace(integral=error(state)), control, settled)
 
 
-def _root(f: Callable[[Vector], Vector], size: int, tolerance: float) -> tuple[Vector, bool]:
+def nudged(state: State) -> State:
+    """Without a nudge, a circuit that starts on an unstable fixed point would seem to rest."""
+    return state._replace(output=state.output + 1e-5 * np.cos(np.arange(len(state.output))))
+
+
+def find_root(f: Callable[[Vector], Vector], size: int, tolerance: float) -> tuple[Vector, bool]:
     """Solve f(x) = 0 by following dx/dt = −f(x) from 0, in implicit steps of growing length h.
 
     Long steps are Newton's. Short ones get past a dip of |f|, in which Newton's would be stuck.
@@ -129,7 +133,7 @@ def _root(f: Callable[[Vector], Vector], size: int, tolerance: float) -> tuple[V
     return x, bool(np.abs(f(x)).max() <= tolerance < np.inf)
 
 
-def _wait(circuit: Circuit, field: Callable[[State], State], start: State) -> tuple[State, bool]:
+def wait(circuit: Circuit, field: Callable[[State], State], start: State) -> tuple[State, bool]:
     """Take Runge-Kutta steps until nothing moves, for at most 100 of the slowest time constant."""
 
     def slope(x: Vector) -> Vector:

@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 import cli
 import eqx_impl
 import reference
-from eqx_impl.verification import from_reference
 from eqx_impl.verification.cases import Case
+from eqx_impl.verification.convert import from_case
 from reference.dynamics import soft_targets
 
 COMMAND = [sys.executable, cli.__file__]
@@ -64,7 +64,7 @@ def chain(weight):
 
 def reference_step(case, **more):
     arguments = (case.circuit, case.network, case.inputs, case.targets, case.learning)
-    return reference.learning_step(*arguments, **more)
+    return reference.learning_step(*arguments, assembly=case.assembly, **more)
 
 
 def converted(case, dtype="float64"):
@@ -72,7 +72,7 @@ def converted(case, dtype="float64"):
     choices = case.learning._asdict()
     choices["rule"] = getattr(eqx_impl, choices["rule"].__name__)
     batch = case.inputs.astype(dtype), case.targets.astype(dtype)
-    return *from_reference(case.circuit, case.network, dtype), *batch, eqx_impl.Learning(**choices)
+    return *from_case(case, dtype), *batch, eqx_impl.Learning(**choices)
 
 
 def compiled(function, *arguments, dtype="float64", **more):

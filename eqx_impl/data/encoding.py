@@ -57,6 +57,14 @@ class Scaling(pydantic.BaseModel, frozen=True):
             return cls(scale=(white,))
         return cls(offset=(min(low, 0),), scale=(high - min(low, 0) or 1,))
 
+    def from_zero(self, values: np.ndarray, positions: Positions | None) -> Self:
+        """The same scale, with the lowest value of each column, or of each channel, at zero."""
+        lowest = values.min(axis=0).astype(float)
+        if positions:
+            lowest = lowest.reshape(positions.shape)
+            lowest[:] = lowest.min(axis=positions.axes, keepdims=True)
+        return type(self)(offset=lowest.ravel().tolist(), scale=self.scale)
+
     def apply(self, values: np.ndarray, dtype: str) -> np.ndarray:
         """Scale in float64, block by block so that no second large array is needed."""
         scaled, offset, scale = np.empty(values.shape, dtype), np.array(self.offset), self.scale
@@ -81,6 +89,7 @@ class Encoding(pydantic.BaseModel, frozen=True):
     target_scaling: Scaling
     fill: tuple[float, ...] = ()  # For a table: each input's training mean.
     positions: Positions | None = None  # Where the model needs them.
+    rates: bool = False  # Whether a scaled input below zero counts as zero.
 
     @property
     def outputs(self) -> int:
@@ -109,7 +118,7 @@ class Encoding(pydantic.BaseModel, frozen=True):
                 inputs, self.input_scaling.apply(np.array([fill]), dtype), where=np.isnan(inputs)
             )
         check_finite(samples.origin, f"inputs in {dtype}", inputs)
-        return inputs
+        return np.maximum(inputs, 0, out=inputs) if self.rates else inputs
 
     def encode_targets(self, samples: Samples, dtype: str) -> np.ndarray:
         """The index of each sample's class, or its scaled targets."""
@@ -204,13 +213,23 @@ def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOption
         inputs = inputs if known.all() else np.where(known, inputs, fill)
     kind, scaling, done = options.scaling, Scaling(), "not scaled"
     positions = find_positions(samples, options.channels) if options.needs_positions() else None
-    if positions and options.shares_weights() and kind in ("auto", "standard"):
-        scaling, done = Scaling.by_channel(inputs, positions), "standardised in each channel"
+    shared = positions if options.shares_weights() else None
+    if shared and kind in ("auto", "standard"):
+        scaling, done = Scaling.by_channel(inputs, shared), "standardised in each channel"
     elif kind == "pixels" or (kind == "auto" and (samples.white or _are_pixels(inputs))):
         scaling = Scaling(scale=(samples.white,)) if samples.white else Scaling.pixels(inputs)
         done = f"scaled to [0, 1] as pixels (divided by {scaling.scale[0]:g})"
     elif kind != "none":
         scaling, done = Scaling.standard(inputs), "standardised"
+    if options.needs_rates():
+        if kind == "none" and inputs.min() < 0:
+            raise InputError(
+                f"{samples.origin} has inputs down to {inputs.min():g}, and under Dale's law they "
+                "are rates, which cannot be negative. Use --scaling standard, which shifts them."
+            )
+        if done.startswith("standardised"):
+            scaling, done = scaling.from_zero(inputs, shared), f"{done}, and shifted to start at 0"
+        done += ". As they are rates, a later input that falls below 0 counts as 0"
     log.info("Inputs range from %g to %g, and are %s.", inputs.min(), inputs.max(), done)
     return Encoding(
         inputs=samples.inputs.shape[1],
@@ -221,6 +240,7 @@ def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOption
         target_scaling=Scaling() if classes else Scaling.standard(regression_targets(samples)),
         fill=tuple(fill.tolist()),
         positions=positions,
+        rates=options.needs_rates(),
     )
 
 

@@ -93,6 +93,10 @@ class DataOptions(Options):
         """Whether all positions of a channel must be scaled alike."""
         return False
 
+    def needs_rates(self) -> bool:
+        """Whether no input may be negative."""
+        return False
+
     @pydantic.field_validator("dataset", "test_data", mode="before")
     @classmethod
     def _accept_paths(cls, value: object) -> object:

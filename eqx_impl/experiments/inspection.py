@@ -17,6 +17,8 @@ from .._support.plotting import BLUE, COLOURS, GREEN, RULE_COLOURS, legend, pane
 from .._support.runtime import computing_on
 from .._support.tables import markdown_table
 from ..dynamics import Circuit, Inputs, Network, control_signal, output_error
+from ..extensions.convolution import Convolution
+from ..extensions.dale import Dale
 from ..extensions.diagnostics import angle, depression_only, relative_error, steepest_descent
 from ..extensions.stability import growth_rate, linearised_dynamics
 from ..learning import Step, mean_changes
@@ -88,7 +90,8 @@ def compute(
         chosen = list(dict.fromkeys([*by_cost[: (stability_samples + 1) // 2], *settled]))[
             :stability_samples
         ]
-        estimated = 2 * sum(u.shape[1] for u in step.open_loop.state.u_exc) > _LARGEST_MATRIX
+        rest = step.open_loop.state
+        estimated = sum(u.shape[1] for u in (*rest.u_exc, *rest.u_inh)) > _LARGEST_MATRIX
         if estimated:
             abscissa = list(np.asarray(_growth(circuit, network, inputs, step, np.array(chosen))))
         else:
@@ -106,9 +109,19 @@ def compute(
             "layers": jax.device_get(_layer_measures(circuit, network, inputs, step)),
             "spectral_abscissa": np.array(abscissa),
             "abscissa_is_estimate": estimated,
-            "kernels": np.asarray(network.weights[0]) if model.settings.conv else None,
+            "kernels": _first_kernels(circuit, network),
             "traces": jax.device_get(traces),
         }
+
+
+def _first_kernels(circuit: Circuit, network: Network) -> np.ndarray | None:
+    """Under Dale's law, each input's net weight."""
+    first, weights = circuit.connection(0), network.weights[0]
+    if isinstance(first, Dale):
+        weights, first = first.net(weights), first.wiring
+    if not isinstance(first, Convolution):
+        return None
+    return np.reshape(weights, (-1, *first.window_shape))
 
 
 @Compiled
@@ -122,9 +135,9 @@ def _layer_measures(
             "angle_exact": angle(exact[i], descent[i]),
             "angle_linear": angle(linear[i], descent[i]),
             "linear_error": relative_error(linear[i], exact[i]),
-            "depression_only": depression_only(layer.r_exc, layer.r_inh, layer.threshold),
+            "depression_only": depression_only(layer.excitation, layer.r_inh, layer.threshold),
             # With no inhibition counted, these are the neurons that no feedback could rescue.
-            "below_theta": depression_only(layer.r_exc, 0 * layer.r_inh, layer.threshold),
+            "below_theta": depression_only(layer.excitation, 0 * layer.r_inh, layer.threshold),
         }
         for i, layer in enumerate(step.activities)
     ]
@@ -150,7 +163,10 @@ def _growth(
 def _traces(
     circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
 ) -> tuple[dict[str, Any], jax.Array]:
-    """The rates of each layer's most controlled pairs, and c, from the moment control begins."""
+    """The rates of each layer's most controlled pairs, and c, from the moment control begins.
+
+    An assembly's excitatory rate is the mean of its cells.
+    """
     inputs, start, control = take((inputs, step.open_loop.state, step.closed_loop.control), sample)
     controller = step.controller.take(sample)
     times = jnp.linspace(0, _TRACE_SECONDS, 251, dtype=inputs.dtype)
@@ -164,7 +180,8 @@ def _traces(
         "units": units,
         "output": path.output[:, 0],
         "r_exc": [
-            circuit.excitatory.rate(u[:, 0, i]) for u, i in zip(path.u_exc, units, strict=True)
+            circuit.microcircuit.excitation(circuit.excitatory.rate(u[:, 0]))[:, i]
+            for u, i in zip(path.u_exc, units, strict=True)
         ],
         "r_inh": [
             circuit.inhibitory.rate(u[:, 0, i]) for u, i in zip(path.u_inh, units, strict=True)

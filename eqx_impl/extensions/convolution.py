@@ -44,7 +44,7 @@ class Convolution(eqx.Module):
             raise InputError(
                 f"{pre} units are not {self.channels} channels of extent {self.extent}."
             )
-        shape = (size, *self._window_shape)
+        shape = (size, *self.window_shape)
         kernels = initialiser(key, (math.prod(shape[1:]), size), dtype).T
         return kernels.reshape(shape), jnp.zeros(size, dtype)
 
@@ -66,7 +66,7 @@ class Convolution(eqx.Module):
         order = (0, axes + 1, *(axis + 1 for axis in space))
         pre = jax.lax.conv_general_dilated(
             post.reshape(-1, *self.positions, len(weights)),
-            jnp.flip(jnp.moveaxis(weights, 0, -2), space),
+            jnp.flip(jnp.moveaxis(weights.reshape(-1, *self.window_shape), 0, -2), space),
             window_strides=(1,) * axes,
             padding=[(before, n + self.padding - 1 - self.stride * (m - 1)) for m, n in sizes],
             lhs_dilation=(self.stride,) * axes,
@@ -80,13 +80,14 @@ class Convolution(eqx.Module):
         windows = self._windows(r_pre)
         post = post.reshape(len(windows), -1) / len(post)
         change = einsum("wf,wk->fk", post, windows)
-        return change.reshape(-1, *self._window_shape), post.sum(axis=0)
+        return change.reshape(-1, *self.window_shape), post.sum(axis=0)
 
     def constrain(self, weights: Kernels) -> Kernels:
         return weights
 
     @property
-    def _window_shape(self) -> tuple[int, ...]:
+    def window_shape(self) -> tuple[int, ...]:
+        """The shape of one kernel."""
         return *[self.kernel] * len(self.extent), self.channels
 
     def _windows(self, r_pre: Array) -> Float[Array, "windows entries"]:
@@ -105,7 +106,7 @@ class Convolution(eqx.Module):
                 padded, (0, *offset, 0), (len(padded), *ends, self.channels), strides
             )
 
-        windows = jnp.concatenate(list(map(shifted, np.ndindex(self._window_shape[:-1]))), axis=-1)
+        windows = jnp.concatenate(list(map(shifted, np.ndindex(self.window_shape[:-1]))), axis=-1)
         return windows.reshape(-1, windows.shape[-1])
 
 

@@ -16,6 +16,7 @@ from ..learning import Memory, Step, learn_from_batch
 from ..parts import Feedback, Tangent
 from ..plasticity import BatchTangent, Rule, exact_rule
 from ..solvers.direct import DirectSolver
+from .dale import Dale
 from .learned_feedback import LearnedFeedback, RandomFeedback
 from .lesion import LesionedFeedback, first_interneurons
 from .matrix_free import MatrixFreeAverageFeedback, MatrixFreeFeedback, ProbedFeedback
@@ -63,7 +64,8 @@ class Learning(eqx.Module):
         feedback, tangent = self.feedback, self.tangent
         if isinstance(feedback, str):
             xi = self.feedback_noise if noise is None else tuple(noise)
-            dense = all(isinstance(connection, Dense) for connection in circuit.connections)
+            wirings = (c.wiring if isinstance(c, Dale) else c for c in circuit.connections)
+            dense = all(isinstance(wiring, Dense) for wiring in wirings)
             exact = PerSampleFeedback if dense else MatrixFreeFeedback
             each = ProbedFeedback if self.feedback_norm == "probe" else exact
             average = AverageFeedback if dense else MatrixFreeAverageFeedback

@@ -18,7 +18,9 @@ from ..activation import Activation
 from ..data.encoding import Encoding
 from ..dynamics import Circuit, Network, constrained, random_network, with_traced_numbers
 from ..equilibrium import Solver
+from ..extensions.assembly import Assembly
 from ..extensions.convolution import Convolution, centred_he
+from ..extensions.dale import Dale
 from ..extensions.named import Learning
 from ..pair import Pair
 from ..parts import Connection, Feedback, Microcircuit, RateFunction, Tangent
@@ -112,6 +114,8 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         raise InputError("Regression needs --loss mse. For classes, say --task classification.")
     if parts.connections and settings.conv:
         raise InputError("Give either conv or connections of your own, which may be Convolutions.")
+    if parts.connections and settings.dale:
+        raise InputError("Give either dale or connections of your own, which may be Dale(...).")
     if len(parts.connections or ()) > len(settings.hidden):
         raise InputError("There are more connections than hidden layers.")
     return Circuit(
@@ -119,9 +123,34 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         inhibitory=parts.inhibitory or Activation(settings.beta_inh, settings.gamma_inh),
         **settings.model_dump(include={"tau_exc", "tau_inh", "tau_control", "k_p", "k_i"}),
         loss="cross-entropy" if encoding.classes and settings.loss != "mse" else "mse",
-        microcircuit=parts.microcircuit or Pair(),
-        connections=parts.connections or _convolutions(settings, encoding),
+        microcircuit=parts.microcircuit or _microcircuit(settings, parts),
+        connections=parts.connections or _connections(settings, encoding),
     )
+
+
+def _microcircuit(settings: Settings, parts: Parts) -> Microcircuit:
+    if settings.rule == "backprop" or (settings.assembly, settings.kappa) == (1, 0):
+        return Pair()
+    for name in ("conv", "hidden"):
+        for size in getattr(settings, name):
+            if extra := size % settings.assembly:
+                raise InputError(
+                    f"{name}: a layer of {size} cannot form assemblies of {settings.assembly}. "
+                    f"Use a multiple, such as {size - extra + settings.assembly}."
+                )
+    if not parts.excitatory and settings.kappa * settings.beta_exc > 1:
+        raise InputError(
+            f"kappa must be at most 1 / beta_exc = {1 / settings.beta_exc:g}. With more recurrent "
+            "excitation an assembly can have several resting states, or none."
+        )
+    return Assembly(settings.assembly, settings.kappa)
+
+
+def _connections(settings: Settings, encoding: Encoding) -> tuple[Connection, ...]:
+    convolutions = _convolutions(settings, encoding)
+    if not settings.dale:
+        return convolutions
+    return *map(Dale, convolutions), *[Dale()] * len(settings.hidden)
 
 
 def _convolutions(settings: Settings, encoding: Encoding) -> tuple[Convolution, ...]:
@@ -193,7 +222,8 @@ class Blueprint(NamedTuple):
         sizes = (encoding.inputs, *settings.conv, *settings.hidden, encoding.outputs)
         gains = np.full(len(sizes) - 2, settings.init_gain, settings.dtype)
         if settings.conv and settings.rule != "backprop":
-            gains[1:] *= 2  # A pair passes on half of what a plain softplus would.
+            # A pair passes on half of what a plain softplus would, and a balanced one all.
+            gains[1:] *= 2 - settings.kappa
         init = "centred" if settings.conv else settings.init
         return cls(sizes, init, settings.dtype, settings.lesion, np.uint32(settings.seed), gains)
 

@@ -32,6 +32,7 @@ _LINEAR = _is("rule", "linear", "custom")
 _DENSE, _CONV = _is("conv", ()), lambda values: bool(values["conv"])
 _LEARNED = _is("feedback", "learned")
 _EXC, _INH = _built_in("excitatory"), _built_in("inhibitory")
+_WIRED = _built_in("microcircuit")
 
 
 class Settings(DataOptions):
@@ -40,7 +41,7 @@ class Settings(DataOptions):
     hidden: Annotated[
         Sizes,
         Field(min_length=1),
-        Flag("E/I pairs in each hidden layer, such as 256,256,256.", "N,N,…"),
+        Flag("Excitatory cells in each hidden layer, such as 256,256,256.", "N,N,…"),
     ] = (256,)
     beta_exc: Annotated[PositiveFloat, _flag("Scale β of excitatory rates.", _EXC)] = 1.0
     gamma_exc: Annotated[float, _flag("Threshold γ of excitatory cells (a potential).", _EXC)] = 0.0
@@ -56,6 +57,17 @@ class Settings(DataOptions):
     ] = "xavier"
 
     init_gain: Annotated[PositiveFloat, Flag("Factor on the initial hidden weights.")] = 1.0
+
+    assembly: Annotated[
+        PositiveInt, _flag("Excitatory cells for each interneuron.", _LOCAL, _WIRED)
+    ] = 1
+    kappa: Annotated[
+        NonNegativeFloat,
+        _flag("Recurrent excitation κ within an assembly (no unit).", _LOCAL, _WIRED),
+    ] = 0.0
+    dale: Annotated[
+        StrictBool, Flag("No negative hidden weights, and learned feed-forward inhibition.")
+    ] = False
 
     conv: Annotated[
         Sizes, Flag("Channels of convolutional layers, below the hidden ones.", "N,N,…")
@@ -174,6 +186,9 @@ class Settings(DataOptions):
 
     def shares_weights(self) -> bool:
         return bool(self.conv)
+
+    def needs_rates(self) -> bool:
+        return self.dale
 
 
 def unused_settings(settings: Settings, passed_in: Collection[str] = ()) -> set[str]:

@@ -8,11 +8,14 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import pydantic
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 import reference
 from reference.dynamics import soft_targets
+from reference.equilibrium import Solver
+from reference.extensions.assembly import Assembly
 from reference.extensions.convolution import Geometry, fold, unroll
+from reference.extensions.named import Step
 
 from .._support.errors import InputError, first_problem
 from .._support.files import check_format, read_document
@@ -34,6 +37,19 @@ class Case(NamedTuple):
     targets: np.ndarray
     expected: dict[str, Any] | None = None
     convolutions: tuple[Geometry, ...] = ()
+    assembly: Assembly | None = None
+
+    @property
+    def model(self) -> Any:
+        """What has the case's `vector_field` and `linearised_dynamics`."""
+        return self.assembly or reference
+
+    def step(self, solver: Solver = "direct") -> Step:
+        """The reference's learning step."""
+        batch = self.inputs, self.targets
+        return reference.learning_step(
+            self.circuit, self.network, *batch, self.learning, solver, assembly=self.assembly
+        )
 
     def folded(self, weights: Sequence[Any], biases: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         """Each layer's dense arrays, summed over the synapses that a convolution ties."""
@@ -64,6 +80,8 @@ class _Settings(_Strict):
     alpha: NonNegativeFloat = 1.0
     jacobian: Literal["feedforward", "equilibrium"] = "feedforward"
     feedback: Literal["per-sample", "average"] = "per-sample"
+    assembly: PositiveInt = 1
+    kappa: NonNegativeFloat = 0.0
 
 
 class _File(_Strict):
@@ -91,20 +109,21 @@ def load_case(path: str | Path) -> Case:
 
     values = file.settings.model_dump()
     learning = reference.Learning(**{k: values.pop(k) for k in ("alpha", "jacobian", "feedback")})
+    assembly = Assembly(values.pop("assembly"), values.pop("kappa"))
     for cell in ("excitatory", "inhibitory"):
         values[cell] = reference.Activation(**values[cell])
     *weights, readout = map(np.array, file.weights)
     network = reference.Network(weights, list(map(np.array, file.biases)), readout)
     batch = np.array(file.inputs), np.array(file.targets)
-    return Case(str(path), reference.Circuit(**values), learning, network, *batch, file.expected)
+    case = Case(str(path), reference.Circuit(**values), learning, network, *batch, file.expected)
+    return case if assembly == Assembly() else case._replace(assembly=assembly)
 
 
 def random_case(seed: int, index: int) -> Case:
     """A random network. Successive indices vary the depth, activations, loss and feedback."""
     random = np.random.default_rng([seed, index])
     sizes = random.integers(2, 7, size=3 + index % 3).tolist()
-    *weights, readout = (random.normal(0, a**-0.5, (b, a)) for a, b in pairwise(sizes))
-    network = reference.Network(weights, [random.normal(0, 0.3, len(w)) for w in weights], readout)
+    network = _random_network(random, sizes)
     betas = random.uniform(0.5, 2, 2) if index % 2 else np.ones(2)
     exc, inh = (reference.Activation(float(beta), random.uniform(-1, 1)) for beta in betas)
     circuit = reference.Circuit(exc, inh, k_p=random.uniform(0.1, 0.5), k_i=random.uniform(0.2, 1))
@@ -145,14 +164,33 @@ def with_convolutions(case: Case, geometry: Geometry, filters: Sequence[int], se
     )
 
 
+def with_assemblies(case: Case, assembly: Assembly, seed: int) -> Case:
+    """The case with an assembly in place of each pair, and new weights."""
+    random, old = np.random.default_rng(seed), case.network
+    sizes = [case.inputs.shape[1], *(assembly.size * len(b) for b in old.biases), len(old.readout)]
+    name = f"random assemblies of {assembly.size} in {'-'.join(map(str, sizes))}"
+    return case._replace(
+        name=f"{name}, {case.name.partition(', ')[2]}",
+        network=_random_network(random, sizes),
+        assembly=assembly,
+    )
+
+
 def random_cases(seed: int, count: int) -> list[Case]:
-    """What `verify` checks without files. Every third from the second is convolutional."""
+    """What `verify` checks without files: in turn pairs, convolutions, pairs and assemblies."""
     geometry = Geometry((5, 4), channels=2, kernel=3, stride=2, padding=1)
-    cases = (random_case(seed, index) for index in range(count))
-    return [
-        with_convolutions(case, geometry, (3, 2), seed + index) if index % 3 == 1 else case
-        for index, case in enumerate(cases)
-    ]
+    cases = [random_case(seed, index) for index in range(count)]
+    for index in range(1, count, 4):
+        cases[index] = with_convolutions(cases[index], geometry, (3, 2), seed + index)
+    for index in range(3, count, 4):
+        assembly = Assembly(3, kappa=0.8 / cases[index].circuit.excitatory.beta)
+        cases[index] = with_assemblies(cases[index], assembly, seed + index)
+    return cases
+
+
+def _random_network(random: np.random.Generator, sizes: Sequence[int]) -> reference.Network:
+    *weights, readout = (random.normal(0, a**-0.5, (b, a)) for a, b in pairwise(sizes))
+    return reference.Network(weights, [random.normal(0, 0.3, len(w)) for w in weights], readout)
 
 
 def _shape_problems(file: _File) -> Iterator[str]:
@@ -168,5 +206,9 @@ def _shape_problems(file: _File) -> Iterator[str]:
     units, biases = [len(matrix) for matrix in file.weights[:-1]], list(map(len, file.biases))
     if biases != units:
         yield f"biases has lengths {biases}, but the hidden layers have {units} units"
+    if any(count % file.settings.assembly for count in units):
+        yield f"hidden layers of {units} cannot form assemblies of {file.settings.assembly}"
+    if file.settings.kappa * file.settings.excitatory.beta > 1:
+        yield "kappa times the excitatory beta exceeds 1, so the resting state need not be unique"
     if len(file.targets) != len(file.inputs):
         yield f"there are {len(file.inputs)} inputs but {len(file.targets)} targets"

@@ -115,7 +115,7 @@ def _at_other_roots(case: Case, first: Solution, others: dict[str, Solution]) ->
         )
         error = output_error(case.circuit.loss, own["output"], case.targets[n])
         state = reference.State(own["u_exc"], own["u_inh"], own["output"], error)
-        field = reference.vector_field(case.circuit, case.network, case.inputs[n], controller)
+        field = case.model.vector_field(case.circuit, case.network, case.inputs[n], controller)
         speed = np.abs(field(state).flatten()).max() * case.circuit.tau_inh
         return bool(speed <= _AT_REST * (1 + np.abs(state.flatten()).max()))
 

@@ -12,6 +12,7 @@ from .._support.errors import InputError
 from ..activation import Activation
 from ..connection import Dense
 from ..dynamics import Circuit, Network
+from ..extensions.assembly import Assembly
 from ..extensions.convolution import Convolution
 from ..pair import Pair
 from .cases import Case
@@ -43,7 +44,8 @@ def from_case(case: Case, dtype: str = "float64") -> tuple[Circuit, Network]:
         case.circuit, case.network._replace(weights=weights, biases=biases), dtype
     )
     connections = tuple(Convolution(*geometry) for geometry in case.convolutions)
-    return dataclasses.replace(circuit, connections=connections), network
+    cells = Assembly(case.assembly.size, float(case.assembly.kappa)) if case.assembly else Pair()
+    return dataclasses.replace(circuit, microcircuit=cells, connections=connections), network
 
 
 def from_reference(

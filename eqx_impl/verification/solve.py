@@ -104,16 +104,14 @@ def modes(case: Case, step: Any) -> list[np.ndarray]:
     samples = zip(case.inputs, step.closed_loop, step.controller, strict=True)
     return [
         eigenvalues(
-            reference.linearised_dynamics(case.circuit, case.network, x, end.state, controller)
+            case.model.linearised_dynamics(case.circuit, case.network, x, end.state, controller)
         )
         for x, end, controller in samples
     ]
 
 
 def _why_unsettled(case: Case, samples: list[int]) -> tuple[str, str]:
-    step = reference.learning_step(
-        case.circuit, case.network, case.inputs, case.targets, case.learning
-    )
+    step = case.step()
     if not all(step.settled):
         return "unsettled", "The direct solver finds no fixed point either."
     each = modes(case, step)
@@ -157,10 +155,7 @@ def stack_samples(samples: Sequence[Any]) -> Any:
 
 
 def _with_reference(case: Case, solver: SolverName, stability: bool) -> tuple[Solution, Any]:
-    circuit, network = case.circuit, case.network
-    step = reference.learning_step(
-        circuit, network, case.inputs, case.targets, case.learning, solver
-    )
+    circuit, step = case.circuit, case.step(solver)
     free, held = stack_samples(step.open_loop), stack_samples(step.closed_loop)
     linear = case.folded(*mean_changes(circuit, reference.linear_rule, step.activities))
     exact = reference.Network(*case.folded(*step.update[:2]), step.update.readout)

@@ -4,7 +4,7 @@ Noise ξ in the interneurons moves the output by Jξ. A controller that holds th
 answers with c ∝ −Jξ, so the correlation ξcᵀ, which each feedback synapse can see, is ∝ −Jᵀ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -29,14 +29,13 @@ def hold_still(
     step: Step,
     noise: list[Matrix],
     solver: Solver,
+    settle: Callable[..., Equilibrium] = closed_loop,
 ) -> list[Equilibrium]:
     """Settle each sample of a step again with noise, with its noise-free output as the target."""
     probes = []
     for n, (rest, _, _) in enumerate(step.open_loop):
         hold = Controller(rest.output, step.controller[n].feedback, [xi[n] for xi in noise])
-        probes.append(
-            closed_loop(circuit._replace(loss="mse"), network, inputs[n], hold, rest, solver)
-        )
+        probes.append(settle(circuit._replace(loss="mse"), network, inputs[n], hold, rest, solver))
     return probes
 
 

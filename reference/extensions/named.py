@@ -8,10 +8,11 @@ import numpy as np
 
 from ..activation import Matrix, Vector
 from ..dynamics import Circuit, Controller, Network
-from ..equilibrium import Equilibrium, Solver
+from ..equilibrium import Equilibrium, Solver, closed_loop
 from ..feedback import JacobianKind, average_feedback, per_sample_feedback
 from ..learning import Feedback, Tangent, learn_from_batch
 from ..plasticity import Activity, Rule, batch_tangent, exact_rule
+from .assembly import Assembly
 from .learned_feedback import hold_still, learn_feedback, trace_feedback
 from .lesion import lesioned
 from .tangents import fixed_tangent, running_tangent, sample_tangent
@@ -60,12 +61,12 @@ def learning_step(
     solver: Solver = "direct",
     memory: Memory = Memory(),
     noise: list[Matrix] | None = None,
+    assembly: Assembly | None = None,
 ) -> Step:
     """The weight changes that a batch asks for, and the slow variables for the next batch."""
-    feedback, tangent = _feedback(learning, memory), _tangent(learning, memory)
-    step = learn_from_batch(
-        circuit, network, inputs, targets, learning.rule, feedback, tangent, solver
-    )
+    feedback, tangent = _feedback(learning, memory, assembly), _tangent(learning, memory)
+    learn = assembly.learn_from_batch if assembly else learn_from_batch
+    step = learn(circuit, network, inputs, targets, learning.rule, feedback, tangent, solver)
     solves = [step.open_loop, step.closed_loop]
 
     if learning.tangent == "running":
@@ -74,7 +75,8 @@ def learning_step(
         memory = memory._replace(tangent_rates=[layer[0] for layer in rates])
     if learning.feedback == "learned":
         assert noise is not None, "learned feedback needs noise, (samples, units) for each layer"
-        solves.append(hold_still(circuit, network, inputs, step, noise, solver))
+        settle = assembly.closed_loop if assembly else closed_loop
+        solves.append(hold_still(circuit, network, inputs, step, noise, solver, settle))
         control = np.array([probe.control for probe in solves[-1]])
         traces = [
             learn_feedback(trace, xi, control, learning.feedback_decay)
@@ -86,7 +88,7 @@ def learning_step(
     return Step(**step._asdict(), memory=memory, settled=settled)
 
 
-def _feedback(learning: Learning, memory: Memory) -> Feedback:
+def _feedback(learning: Learning, memory: Memory, assembly: Assembly | None) -> Feedback:
     stored = partial(trace_feedback, traces=memory.feedback_traces, alpha=learning.alpha)
     choices: dict[str, Feedback] = {
         "per-sample": partial(per_sample_feedback, alpha=learning.alpha, kind=learning.jacobian),
@@ -94,6 +96,9 @@ def _feedback(learning: Learning, memory: Memory) -> Feedback:
         "learned": stored,
         "random": stored,
     }
+    if assembly:
+        choices["per-sample"] = assembly.feedback(learning.alpha, learning.jacobian, average=False)
+        choices["average"] = assembly.feedback(learning.alpha, learning.jacobian, average=True)
     chosen = choices[learning.feedback]
     return lesioned(chosen, memory.silenced) if memory.silenced else chosen
 
