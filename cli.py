@@ -243,7 +243,13 @@ def figure(
     context: typer.Context,
     name: Annotated[
         Literal[
-            "plasticity", "linearisation", "rule-comparison", "student-teacher", "lesion", "all"
+            "plasticity",
+            "linearisation",
+            "rule-comparison",
+            "student-teacher",
+            "lesion",
+            "tonic",
+            "all",
         ],
         typer.Argument(help="The figure."),
     ],
@@ -259,11 +265,11 @@ def figure(
     ] = "running",
     windows: Annotated[int, flag("student-teacher: training time (windows of 5 s).")] = 60,
     seed: Seed = 0,
-    seeds: Annotated[int, flag("lesion: runs for each point, from --seed on.", min=1)] = 3,
-    dataset: Annotated[str, flag("lesion: the data, as for train.", "NAME|PATH")] = "digits",
-    epochs: Annotated[int, flag("lesion: passes through the training set.")] = 50,
+    seeds: Annotated[int, flag("lesion, tonic: runs for each point, from --seed on.", min=1)] = 3,
+    dataset: Annotated[str, flag("lesion, tonic: the data, as for train.", "NAME|PATH")] = "digits",
+    epochs: Annotated[int, flag("lesion, tonic: passes through the training set.")] = 50,
 ) -> None:
-    """Run one of the paper's experiments, and write it as PNG, PDF and JSON."""
+    """Run one of the paper's experiments or of ours, and write it as PNG, PDF and JSON."""
     with session(notes=False) as advance:
         from eqx_impl.experiments.figures import make_figures
 

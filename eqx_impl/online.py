@@ -5,9 +5,8 @@ rates, and the identity in the paper. States hold one sample and have no batch a
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
-from functools import partial
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import diffrax
@@ -15,8 +14,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
@@ -37,12 +34,11 @@ from .equilibrium import open_loop_state
 from .feedback import feedback_weights, jacobians
 from .learning import layer_activities
 from .plasticity import Rule, control_cost, exact_rule
+from .solvers.following import Path, Schedule, follow
 
 Signal = Callable[[Float[Array, ""]], Float[Array, " _n"]]
 Vectors = tuple[Float[Array, " _units"], ...]
-
-_SAMPLES_PER_SECOND = 200
-_MAX_STEPS_PER_SECOND = 20_000
+Fast = tuple[Vectors, Vectors, Array]
 
 
 class OnlineLearning(eqx.Module):
@@ -126,7 +122,8 @@ def initial_online_state(
     circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array
 ) -> OnlineState:
     """At rest for the first input, with Q from the Jacobian there."""
-    constants = with_traced_numbers((circuit, learning), network.readout.dtype)
+    same_for_any_rule = dataclasses.replace(learning, rule=exact_rule, tangent="running")
+    constants = with_traced_numbers((circuit, same_for_any_rule), network.readout.dtype)
     return _initial_state(*constants, network, inputs)
 
 
@@ -159,42 +156,13 @@ def simulate_online(
     No step is longer than the fastest time constant, so no pulse of that length is missed. For
     briefer ones, give the `jump_times` at which a signal changes abruptly.
     """
-    if circuit.connections:
-        raise InputError("Online learning has no step after which to constrain: use dense layers.")
-    jumps = np.unique(np.asarray(jump_times, float))
-    if not np.isfinite(jumps).all():
-        raise InputError("jump_times must be finite numbers, in seconds.")
-    fastest = float(min(circuit.tau_exc, circuit.tau_inh, circuit.tau_control))
-    per_second = max(_MAX_STEPS_PER_SECOND, 2 ** math.ceil(math.log2(4 / fastest)))
+    _check_dense(circuit)
+    schedule = Schedule.of(circuit, times, jump_times, state.integral.dtype, method)
     if not control:
         circuit = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
-    if not plastic:
-        learning = dataclasses.replace(
-            learning, tau_weights=np.inf, tau_feedback=np.inf, tau_tangent=np.inf
-        )
-    # With the constants as arrays, one compiled program serves all of these conditions.
-    dtype = state.integral.dtype
-    circuit, learning = with_traced_numbers((circuit, learning), dtype)
-    budget = per_second * max(1, round(float(times[-1] - times[0]))) + 10 * len(jumps)
-    end, trace, reached, finished = _integrate(
-        circuit,
-        learning,
-        state,
-        inputs,
-        targets,
-        np.asarray(times, dtype),
-        jumps.astype(dtype),
-        method,
-        budget,
-    )
-    if not finished or not all(np.isfinite(x).all() for x in jax.tree.leaves((end, trace))):
-        largest = max(float(jnp.abs(u).max()) for u in end.u_exc)
-        raise Diverged(
-            f"The integration diverged at t = {float(reached):.3f} s, with potentials up to "
-            f"{largest:.3g}. Likely cause: runaway plasticity (raise tau_weights), control that is "
-            "too strong (lower k_p or alpha), or a signal that is not finite."
-        )
-    return end, trace
+    # With the constants as arrays, one compiled program serves all of their values.
+    constants = with_traced_numbers((circuit, learning if plastic else None), state.integral.dtype)
+    return _checked(_simulate(*constants, state, inputs, targets, schedule))
 
 
 def learn_online(
@@ -220,21 +188,34 @@ def learn_online(
     if (found := (jnp.shape(inputs(zero)), jnp.shape(targets(zero)))) != needed:
         raise InputError(f"The network needs signals of shapes {needed}; these give {found}.")
 
+    _check_dense(circuit)
+
     start = state = initial_online_state(circuit, learning, network, inputs(zero))
-    length, means = duration / windows, []
-    offsets = np.linspace(0, length, int(length * _SAMPLES_PER_SECOND) + 2)
-    simulate = partial(simulate_online, jump_times=jump_times)
-    for window in range(windows):
-        run = (circuit, learning, state, inputs, targets, window * length + offsets)
-        _, free = jax.device_get(simulate(*run, control=False, plastic=False))
-        state, controlled = simulate(*run)
-        mse = np.mean((free.output - free.target) ** 2, axis=0).sum()
-        means.append(
-            (mse, free.target.var(axis=0).sum(), np.asarray(controlled.control_cost).mean())
-        )
+    constants, means = with_traced_numbers((circuit, learning), zero.dtype), []
+    whole = Schedule.of(circuit, (0, duration / windows), jump_times, zero.dtype)
+    for ends in pairwise(np.linspace(0, duration, windows + 1, dtype=zero.dtype)):
+        schedule = whole._replace(times=np.array(ends))
+        state, measured = _checked(_learn_window(*constants, state, inputs, targets, schedule))
+        means.append(np.asarray(measured))
         if on_window:
             on_window()
     return OnlineResult(start, state, *np.transpose(means))
+
+
+def _check_dense(circuit: Circuit) -> None:
+    if circuit.connections:
+        raise InputError("Online learning has no step after which to constrain: use dense layers.")
+
+
+def _checked(path: Path) -> tuple[OnlineState, Any]:
+    if not path.finished or not all(np.isfinite(x).all() for x in jax.tree.leaves(path)):
+        largest = max(float(jnp.abs(u).max()) for u in path.end.u_exc)
+        raise Diverged(
+            f"The integration diverged at t = {float(path.reached):.3f} s, with potentials up to "
+            f"{largest:.3g}. Likely cause: runaway plasticity (raise tau_weights), control that is "
+            "too strong (lower k_p or alpha), or a signal that is not finite."
+        )
+    return path.end, path.observed
 
 
 def _readings(circuit: Circuit, state: OnlineState, targets: Array) -> tuple[Array, Array, Array]:
@@ -251,49 +232,75 @@ def _ideal_feedback(
     return tuple(q.dense()[0].T for q in feedback_weights(sensitivities, learning.alpha))
 
 
+def _fast(state: OnlineState) -> Fast:
+    return state.u_exc, state.u_inh, state.integral
+
+
+def _with_fast(state: OnlineState, fast: Fast) -> OnlineState:
+    return OnlineState(*fast, state.tangent_rates, state.feedback, state.network)
+
+
+def _cost(circuit: Circuit, state: OnlineState, targets: Array) -> Array:
+    control = _readings(circuit, state, targets)[2]
+    return control_cost(tuple(apply(q, control) for q in state.feedback))
+
+
 @Compiled
-def _integrate(
+def _simulate(
     circuit: Circuit,
-    learning: OnlineLearning,
-    state: OnlineState,
+    learning: OnlineLearning | None,
+    start: OnlineState,
     inputs: Signal,
     targets: Signal,
-    times: Any,
-    jumps: Any,
-    method: diffrax.AbstractSolver,
-    max_steps: int,
-) -> tuple[OnlineState, Trace, Array, Array]:
-    flat, unflatten = ravel_pytree(state)  # One vector is far quicker to step than many.
+    schedule: Schedule,
+) -> Path:
+    """Without `learning`, only the neurons and the controller are integrated."""
 
-    def field(t: Any, y: Array, args: None) -> Array:
-        return ravel_pytree(online_field(circuit, learning, unflatten(y), inputs(t), targets(t)))[0]
+    def whole(moving: Any) -> OnlineState:
+        return moving if learning else _with_fast(start, moving)
 
-    def observe(t: Array, y: Array, args: None) -> Trace:
-        now = unflatten(y)
-        output, _, control = _readings(circuit, now, targets(t))
-        return Trace(
-            output, targets(t), control_cost(tuple(apply(q, control) for q in now.feedback))
+    def field(t: Array, moving: Any) -> Any:
+        chosen = learning or OnlineLearning()
+        velocity = online_field(circuit, chosen, whole(moving), inputs(t), targets(t))
+        return velocity if learning else _fast(velocity)
+
+    def observe(t: Array, moving: Any) -> Trace:
+        now = circuit, whole(moving), targets(t)
+        return Trace(_readings(*now)[0], targets(t), _cost(*now))
+
+    path = follow(field, start if learning else _fast(start), schedule, observe)
+    return path._replace(end=whole(path.end))
+
+
+@Compiled
+def _learn_window(
+    circuit: Circuit,
+    learning: OnlineLearning,
+    start: OnlineState,
+    inputs: Signal,
+    targets: Signal,
+    schedule: Schedule,
+) -> Path:
+    """Observes the open-loop MSE, the target's variance and H, as means over the window.
+
+    The open-loop twin and these integrals ride along in the one solve, whose cost is mostly that
+    of taking a step at all.
+    """
+    uncontrolled = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
+    origin, length = targets(schedule.times[0]), schedule.times[-1] - schedule.times[0]
+
+    def field(t: Array, moving: Any) -> Any:
+        state, twin, x, wanted = moving[0], _with_fast(start, moving[1]), inputs(t), targets(t)
+        miss, shift = _readings(circuit, twin, wanted)[0] - wanted, wanted - origin
+        measures = jnp.sum(miss**2), shift, jnp.sum(shift**2), _cost(circuit, state, wanted)
+        return (
+            online_field(circuit, learning, state, x, wanted),
+            _fast(online_field(uncontrolled, learning, twin, x, wanted)),
+            tuple(measure / length for measure in measures),
         )
 
-    # The maximum norm keeps the many slow weights from diluting the neurons' error.
-    steps: diffrax.AbstractAdaptiveStepSizeController = diffrax.PIDController(
-        1e-4, 1e-5, norm=optimistix.max_norm, dtmax=circuit.fastest_time_constant
-    )
-    if len(jumps):
-        steps = diffrax.ClipStepSizeController(steps, jump_ts=jumps)
-    saved = [diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(ts=times, fn=observe)]
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        method,
-        t0=times[0],
-        t1=times[-1],
-        dt0=None,
-        y0=flat,
-        saveat=diffrax.SaveAt(subs=saved),
-        stepsize_controller=steps,
-        max_steps=max_steps,
-        adjoint=diffrax.ForwardMode(),
-        throw=False,
-    )
-    finished = solution.result == diffrax.RESULTS.successful
-    return unflatten(solution.ys[0][0]), solution.ys[1], solution.ts[0][0], finished
+    zero = jnp.zeros_like(length)
+    path = follow(field, (start, _fast(start), (zero, 0 * origin, zero, zero)), schedule)
+    end, _, (mse, shift, square, cost) = path.end
+    variance = jnp.maximum(square - jnp.sum(shift**2), 0)
+    return path._replace(end=end, observed=jnp.stack([mse, variance, cost]))

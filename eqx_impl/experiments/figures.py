@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from .._support.errors import InputError
 from .._support.files import make_folder, write_json
 from .._support.plotting import save
-from . import lesion, linearisation, plasticity, rule_comparison, student_teacher
+from . import lesion, linearisation, plasticity, rule_comparison, student_teacher, tonic
 
 FORMAT = 1
 
@@ -22,6 +22,7 @@ _FIGURES = {
     "rule-comparison": rule_comparison,
     "student-teacher": student_teacher,
     "lesion": lesion,
+    "tonic": tonic,
 }
 
 

@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from matplotlib.figure import Figure
 
+from .._support.compiling import Compiled
 from .._support.errors import InputError
 from .._support.plotting import RULE_COLOURS, legend, panels
+from .._support.processes import side_by_side
 from ..activation import Activation
 from ..dynamics import Circuit, Network, random_network
 from ..online import (
@@ -24,13 +26,13 @@ from ..online import (
     learn_online,
     simulate_online,
 )
-from ..plasticity import RULES
+from ..plasticity import RULES, exact_rule, linear_rule
 
 CIRCUIT = Circuit(Activation(5.0, 3.0), Activation(1.0, 3.0), k_p=30.0, k_i=15.0, loss="mse")
 SIZES = (30, 20, 2)
 WINDOW_SECONDS = 5.0
 
-_TIMES = np.linspace(0, WINDOW_SECONDS, 1002)  # The grid of `learn_online`, to share its program.
+_TIMES = np.linspace(0, WINDOW_SECONDS, 1002)
 _LAST_WINDOWS = 3
 
 
@@ -61,13 +63,7 @@ class Recording(eqx.Module):
 
 def make_task(seed: int, windows: int) -> tuple[Sines, Recording, Network]:
     """The inputs, the teacher's output for them, and an untrained student."""
-    keys = jax.random.split(jax.random.key(seed), 5)
-    ranges = ((0.1, 1.0), (0.1, 2.0), (0.0, np.pi))
-    inputs = Sines(
-        *(jax.random.uniform(k, SIZES[:1], float, *r) for k, r in zip(keys, ranges, strict=False))
-    )
-    teacher, student = map(_network, keys[3:])
-
+    inputs, teacher, student = _draw(np.uint32(seed))
     learning, interval = OnlineLearning(), float(_TIMES[1])
     state = initial_online_state(CIRCUIT, learning, teacher, inputs(jnp.zeros(())))
     values = np.zeros((windows * (len(_TIMES) - 1) + 1, SIZES[-1]))
@@ -81,6 +77,16 @@ def make_task(seed: int, windows: int) -> tuple[Sines, Recording, Network]:
     return inputs, Recording(jnp.array(values), interval), student
 
 
+@Compiled
+def _draw(seed: Array) -> tuple[Sines, Network, Network]:
+    keys = jax.random.split(jax.random.key(seed), 5)
+    ranges = ((0.1, 1.0), (0.1, 2.0), (0.0, np.pi))
+    waves = (
+        jax.random.uniform(k, SIZES[:1], float, *r) for k, r in zip(keys, ranges, strict=False)
+    )
+    return Sines(*waves), _network(keys[3]), _network(keys[4])
+
+
 def compute(
     seed: int = 0,
     tangent: Literal["running", "fixed"] = "running",
@@ -90,27 +96,35 @@ def compute(
     """Train one student with each rule, for `windows` times five seconds."""
     if not 1 <= windows <= 10_000:
         raise InputError("--windows must lie between 1 and 10,000.")
-    numbers: dict[str, Any] = {"seed": seed, "tangent": tangent, "window_seconds": WINDOW_SECONDS}
+    learnings = OnlineLearning(exact_rule), OnlineLearning(linear_rule, tangent=tangent)
+    runs = side_by_side(
+        [partial(train_student, learning, seed, windows) for learning in learnings],
+        partial(advance, "student-teacher", len(learnings) * windows),
+    )
+    numbers = {"seed": seed, "tangent": tangent, "window_seconds": WINDOW_SECONDS}
+    return numbers | dict(zip(RULES, runs, strict=True))
+
+
+def train_student(
+    learning: OnlineLearning, seed: int, windows: int, on_window: Callable[[], None] | None = None
+) -> dict[str, Any]:
+    """One rule's share of the figure."""
     with jax.enable_x64(True):  # A step changes a weight by less than float32 resolves.
         inputs, targets, student = make_task(seed, windows)
-        for name, rule in RULES.items():
-            learning = OnlineLearning(rule, tangent=tangent if name == "linear" else "running")
-            on_window = partial(advance, f"student-teacher, {name} rule", windows)
-            duration = windows * WINDOW_SECONDS
-            result = learn_online(
-                CIRCUIT, student, inputs, targets, duration, windows, learning, on_window
-            )
-            late_error = result.open_loop_mse[-_LAST_WINDOWS:].mean()
-            numbers[name] = {
-                "open_loop_mse": result.open_loop_mse,
-                "control_cost": result.control_cost,
-                "teacher_variance": result.target_variance,
-                "mse_fall": result.open_loop_mse[0] / late_error,
-                "unexplained_variance": late_error / result.target_variance[-_LAST_WINDOWS:].mean(),
-                "before": _traces(learning, result.start, inputs, targets),
-                "after": _traces(learning, result.end, inputs, targets),
-            }
-    return numbers
+        duration = windows * WINDOW_SECONDS
+        result = learn_online(
+            CIRCUIT, student, inputs, targets, duration, windows, learning, on_window
+        )
+        late_error = result.open_loop_mse[-_LAST_WINDOWS:].mean()
+        return {
+            "open_loop_mse": result.open_loop_mse,
+            "control_cost": result.control_cost,
+            "teacher_variance": result.target_variance,
+            "mse_fall": result.open_loop_mse[0] / late_error,
+            "unexplained_variance": late_error / result.target_variance[-_LAST_WINDOWS:].mean(),
+            "before": _traces(learning, result.start, inputs, targets),
+            "after": _traces(learning, result.end, inputs, targets),
+        }
 
 
 def plot(numbers: dict[str, Any]) -> Figure:

@@ -28,10 +28,14 @@ from ..plasticity import RULES, Rule
 from ..solvers.direct import DirectSolver
 from .augmentation import Augmentation
 from .epoch import Trainer, TrainState
+from .scale import PotentialScale
 from .settings import Settings
 
 MAX_WEIGHTS = 2**30
 CIRCUIT_PARTS = ("excitatory", "inhibitory", "microcircuit", "connections")
+
+_CONV_POTENTIAL_SCALE = 32.0
+_CONV_READOUT_GAIN = 0.1  # The first large errors of a random readout would silence channels.
 
 _INITIALISERS: dict[str, Any] = {
     "centred": centred_he,
@@ -195,8 +199,14 @@ def make_trainer(
         # A user's part may average over its whole batch, so it is never shown padding.
         pads=not (parts.rule or parts.feedback or parts.tangent),
         augmentation=Augmentation(positions.shape, positions.axes) if positions else None,
+        scale=_potential_scale(settings),
     )
     return with_traced_numbers(trainer, settings.dtype)
+
+
+def _potential_scale(settings: Settings) -> PotentialScale | None:
+    factor = settings.potential_scale or (_CONV_POTENTIAL_SCALE if settings.conv else 1)
+    return None if factor == 1 else PotentialScale(factor)
 
 
 def _solver(settings: Settings) -> Solver:
@@ -215,12 +225,14 @@ class Blueprint(NamedTuple):
     dtype: str
     lesion: float
     seed: np.uint32
-    gains: np.ndarray
+    gains: np.ndarray  # On each hidden layer's weights, then on the readout.
 
     @classmethod
     def of(cls, settings: Settings, encoding: Encoding) -> "Blueprint":
         sizes = (encoding.inputs, *settings.conv, *settings.hidden, encoding.outputs)
-        gains = np.full(len(sizes) - 2, settings.init_gain, settings.dtype)
+        gains = np.array([*[settings.init_gain] * (len(sizes) - 2), 1], settings.dtype)
+        if settings.conv:
+            gains[-1] *= _CONV_READOUT_GAIN
         if settings.conv and settings.rule != "backprop":
             # A pair passes on half of what a plain softplus would, and a balanced one all.
             gains[1:] *= 2 - settings.kappa
@@ -233,8 +245,8 @@ class Blueprint(NamedTuple):
         matrices: list[Array] = [*network.weights, network.readout]
         if (count := sum(math.prod(matrix.shape) for matrix in matrices)) > MAX_WEIGHTS:
             raise InputError(f"hidden: {count:,} weights exceed the limit of {MAX_WEIGHTS:,}.")
-        weights = tuple(self.gains[layer] * w for layer, w in enumerate(network.weights))
-        return constrained(circuit, Network(weights, network.biases, network.readout))
+        *weights, readout = (self.gains[layer] * w for layer, w in enumerate(matrices))
+        return constrained(circuit, Network(tuple(weights), network.biases, readout))
 
 
 @Compiled
@@ -242,6 +254,7 @@ def initial_state(trainer: Trainer, blueprint: Blueprint) -> TrainState:
     """The state before the first epoch."""
     network_key, training_key = jax.random.split(jax.random.key(blueprint.seed))
     network = blueprint.network(trainer.circuit, network_key)
+    network = trainer.scale.up(network) if trainer.scale else network
     _check_optimiser(trainer.optimiser, network)
     return trainer.initial_state(network, training_key, blueprint.lesion)
 

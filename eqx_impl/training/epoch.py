@@ -18,6 +18,7 @@ from ..extensions.named import Learning, initial_memory
 from ..extensions.stability import growth_rate
 from ..learning import Memory, Step, learn_from_batch
 from .augmentation import Augmentation
+from .scale import PotentialScale
 
 Counts = Bool[Array, " batch"] | None
 
@@ -62,6 +63,7 @@ class Trainer(eqx.Module):
     stability_samples: int
     pads: bool
     augmentation: Augmentation | None = None
+    scale: PotentialScale | None = None
 
     def initial_state(self, network: Network, key: PRNGKeyArray, lesion: float) -> TrainState:
         """The state before the first epoch."""
@@ -118,7 +120,10 @@ class Trainer(eqx.Module):
                 few = slice(self.stability_samples)
                 probe = Probe(inputs[few], take(step.closed_loop, few), step.controller.take(few))
         descent = jax.tree.map(jnp.negative, update)  # Optax expects a gradient.
-        changes, optimiser = self.optimiser.update(descent, state.optimiser, network)
+        optimise = (
+            partial(self.scale.update, self.optimiser) if self.scale else self.optimiser.update
+        )
+        changes, optimiser = optimise(descent, state.optimiser, network)
         # Some optimisers' state changes its precision in their first update.
         optimiser = jax.tree.map(_with_dtype_of, optimiser, state.optimiser)
         network = constrained(self.circuit, optax.apply_updates(network, changes))

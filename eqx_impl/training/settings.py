@@ -57,6 +57,10 @@ class Settings(DataOptions):
     ] = "xavier"
 
     init_gain: Annotated[PositiveFloat, Flag("Factor on the initial hidden weights.")] = 1.0
+    potential_scale: Annotated[
+        PositiveFloat | None,
+        Flag("Factor on all hidden potentials, which sharpens φ. [default: 1; with --conv 32]"),
+    ] = None
 
     assembly: Annotated[
         PositiveInt, _flag("Excitatory cells for each interneuron.", _LOCAL, _WIRED)

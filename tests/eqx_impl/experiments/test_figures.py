@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from eqx_impl.experiments import lesion, plasticity, rule_comparison
+from eqx_impl.experiments import lesion, plasticity, rule_comparison, tonic
 from tests.support import blobs_file, run_cli
 
 
@@ -111,6 +111,17 @@ def test_without_feedback_the_exact_rule_leaves_hidden_weights_alone(tmp_path, m
     (half,), (whole,) = numbers["exact"]["hidden_weight_change"]
     assert whole < half / 10
     assert numbers["linear"]["hidden_weight_change"][1][0] > half / 10
+
+
+def test_a_high_resting_rate_makes_either_line_exact(tmp_path, monkeypatch):
+    monkeypatch.setattr(tonic, "GAMMAS", (0.0, -12.0))
+    numbers = figure(
+        tmp_path, "tonic", "--dataset", blobs_file(tmp_path), "--seeds=1", "--epochs=10"
+    )
+    assert numbers["resting_rate"] == pytest.approx([np.log(2), 12], abs=1e-4)
+    for line in ("linear", "fixed"):
+        (paper,), (high,) = numbers[line]["line_error"]
+        assert high < 0.01 < paper
 
 
 @pytest.mark.parametrize(

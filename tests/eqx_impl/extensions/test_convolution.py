@@ -142,6 +142,8 @@ def test_a_run_on_signals_learns_resumes_and_can_be_used(tmp_path):
     accuracy = metrics_of(tmp_path / "whole")[-1]["test_accuracy"]
     assert accuracy > 85
     assert f"{accuracy:.2f}%" in run_cli("evaluate", tmp_path / "whole").stdout
+    predictions = run_cli("predict", tmp_path / "whole", tmp_path / "a.npz").stdout.splitlines()
+    assert np.mean([int(row[0]) for row in predictions[1:]] == bumps()[1]) > 0.85
     assert "0 unstable" in run_cli("inspect", tmp_path / "whole").stdout
     kernels = json.loads((tmp_path / "whole" / "inspect.json").read_text())["kernels"]
     assert np.shape(kernels) == (6, 5, 3)

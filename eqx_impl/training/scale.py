@@ -1,0 +1,32 @@
+"""Larger potentials, against which the bend of a softplus is sharp.
+
+The rule weights each cell's share of the gradient by φE′φI′ once more. For cells in the bend that
+factor is small, so they learn slowly and whole channels fall silent. Outside it, it is 0 or 1.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import optax
+
+from ..dynamics import Network
+
+
+class PotentialScale(eqx.Module):
+    """Multiplies the first layer's weights and all biases by `factor`, and divides the readout."""
+
+    factor: float
+
+    def up(self, network: Network) -> Network:
+        """The same network with potentials `factor` times as large, if φ had no bend."""
+        first, *above = network.weights
+        biases = tuple(self.factor * bias for bias in network.biases)
+        return Network((self.factor * first, *above), biases, network.readout / self.factor)
+
+    def update(
+        self, optimiser: Any, gradient: Network, state: optax.OptState, network: Network
+    ) -> tuple[Network, optax.OptState]:
+        """The optimiser works on the unscaled network, so its learning rate suits any factor."""
+        unscaled = PotentialScale(1 / self.factor).up(network)
+        changes, state = optimiser.update(self.up(gradient), state, unscaled)
+        return self.up(changes), state
