@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
+from typer.core import TyperCommand
 
 from eqx_impl.training.settings import Settings
 
@@ -94,7 +95,21 @@ def main(
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
-@app.command()
+class FirstFlagsFirst(TyperCommand):
+    """Help in which the few flags that a first run needs have their own section."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        records = {flag.name: flag.get_help_record(ctx) for flag in self.get_params(ctx)}
+        first = [
+            records.pop(name)
+            for name in ("dataset", "target", *FIRST[1:], "out", "resume", "config")
+        ]
+        for title, rows in (("For a first run", first), ("Other options", records.values())):
+            with formatter.section(title):
+                formatter.write_dl(list(filter(None, rows)))
+
+
+@app.command(cls=FirstFlagsFirst)
 @with_settings(*FIRST, *Settings.model_fields)
 def train(
     context: typer.Context,
@@ -105,7 +120,13 @@ def train(
     config: Config = None,
     **_: Any,
 ) -> None:
-    """Train a network and save the run. Defaults are the paper's."""
+    """Train a network and save the run. Defaults are the paper's.
+
+    \b
+    Examples:
+      disinhibit train --rule linear --hidden 64,64 --epochs 20 --out runs/first
+      disinhibit train --dataset my_table.csv --target species
+    """
     with session(if_interrupted="Continue with --resume and the same --out.") as advance:
         from eqx_impl.runs.config_file import resolve_request
         from eqx_impl.runs.run_folder import final_result, new_folder

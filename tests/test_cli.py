@@ -45,6 +45,14 @@ def test_version():
     assert run_cli("--version").stdout == f"disinhibit {importlib.metadata.version('disinhibit')}\n"
 
 
+def test_train_s_help_begins_with_a_first_run_and_loses_no_flag():
+    first, others = run_cli("train", "--help").stdout.split("Other options:")
+    assert "Examples:" in first
+    assert "--epochs" in first
+    assert "--k-p" not in first
+    assert all(f"--{name.replace('_', '-')}" in first + others for name in Settings.model_fields)
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", cli.__file__, "train", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

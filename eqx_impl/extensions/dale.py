@@ -10,7 +10,7 @@ from ..parts import Connection
 
 Weights = Float[Array, "units inputs+1"]
 
-_INITIAL_INHIBITION = 0.1
+_SPARE_INHIBITION = 0.1
 
 
 class Dale(eqx.Module):
@@ -25,7 +25,10 @@ class Dale(eqx.Module):
         self, key: PRNGKeyArray, pre: int, size: int, initialiser: Initializer, dtype: str
     ) -> tuple[Weights, Array]:
         signed, bias = self.wiring.init(key, pre, size, initialiser, dtype)
-        return jnp.pad(signed.reshape(size, -1), ((0, 0), (0, 1))) + _INITIAL_INHIBITION, bias
+        signed = signed.reshape(size, -1)
+        # With few inputs the weights are large, and too little inhibition would leave all positive.
+        inhibition = _SPARE_INHIBITION - signed.min(axis=1, keepdims=True).clip(max=0)
+        return jnp.pad(signed, ((0, 0), (0, 1))) + inhibition, bias
 
     def net(self, weights: Weights) -> Float[Array, "units inputs"]:
         """W − g: each input's effect by both routes together."""

@@ -83,6 +83,14 @@ def test_a_convolution_s_inhibition_pools_its_own_window(x64):
     assert_close(layer.transpose(weights, post), by_pre, 1e-12)
 
 
+@pytest.mark.parametrize("inputs", [2, 784])
+def test_the_net_weights_start_as_the_signed_ones(inputs):
+    arguments = jax.random.key(0), inputs, 16, jax.nn.initializers.xavier_normal(), "float32"
+    weights = Dale().init(*arguments)[0]
+    assert weights.min() > 0
+    assert_close(Dale().net(weights), eqx_impl.Dense().init(*arguments)[0], 1e-6)
+
+
 @pytest.mark.parametrize("rule", ["linear", "backprop"])
 def test_no_update_leaves_a_negative_weight(rule):
     chosen = Settings(hidden=(8, 8), dale=True, rule=rule, learning_rate=0.1)
