@@ -73,7 +73,7 @@ class FactoredMatrix(eqx.Module):
         return FactoredMatrix(rows / size, jnp.full_like(rows[:1], size))
 
     def with_norm(self, norm: float) -> "FactoredMatrix":
-        """Each matrix rescaled to a Frobenius norm of |norm|, signed. Zero stays zero."""
+        """Each matrix rescaled to the Frobenius norm `abs(norm)`, signed. Zero stays zero."""
         scale = self.scale / peak(self.scale)  # The squares of a quiet layer would underflow.
         squares = jnp.sum(jnp.sum(self.rows**2, axis=-2) * scale**2, axis=-1, keepdims=True)
         return FactoredMatrix(
