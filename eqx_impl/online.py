@@ -5,6 +5,7 @@ rates, and the identity in the paper. States hold one sample and have no batch a
 """
 
 import dataclasses
+import logging
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
@@ -35,6 +36,10 @@ from .feedback import feedback_weights, jacobians
 from .learning import layer_activities
 from .plasticity import Rule, control_cost, exact_rule
 from .solvers.following import Path, Schedule, follow
+
+log = logging.getLogger(__name__)
+
+_DEAD_SLOPE = 1e-12
 
 Signal = Callable[[Float[Array, ""]], Float[Array, " _n"]]
 Vectors = tuple[Float[Array, " _units"], ...]
@@ -192,11 +197,13 @@ def learn_online(
 
     start = state = initial_online_state(circuit, learning, network, inputs(zero))
     constants, means = with_traced_numbers((circuit, learning), zero.dtype), []
+    collapsed = False
     whole = Schedule.of(circuit, (0, duration / windows), jump_times, zero.dtype)
     for ends in pairwise(np.linspace(0, duration, windows + 1, dtype=zero.dtype)):
         schedule = whole._replace(times=np.array(ends))
         state, measured = _checked(_learn_window(*constants, state, inputs, targets, schedule))
         means.append(np.asarray(measured))
+        collapsed = collapsed or _warn_if_collapsed(circuit, state, *means[-1][:2], ends[-1])
         if on_window:
             on_window()
     return OnlineResult(start, state, *np.transpose(means))
@@ -205,6 +212,20 @@ def learn_online(
 def _check_dense(circuit: Circuit) -> None:
     if circuit.connections:
         raise InputError("Online learning has no step after which to constrain: use dense layers.")
+
+
+def _warn_if_collapsed(
+    circuit: Circuit, state: OnlineState, mse: float, variance: float, time: float
+) -> bool:
+    if mse <= variance or circuit.excitatory.slope(state.u_exc[-1]).min() > _DEAD_SLOPE:
+        return False
+    log.warning(
+        "Learning has collapsed by t = %g s: an output cell is so silent that neither control nor "
+        "the rule can reach it. Under the linear rule, interneurons that control has silenced make "
+        "the tangent steep, and depression runs away. Raise tau_weights, or use the exact rule.",
+        time,
+    )
+    return True
 
 
 def _checked(path: Path) -> tuple[OnlineState, Any]:

@@ -84,7 +84,9 @@ def _plus_minus(score: str, spread: tuple[float | None, float | None]) -> str:
 def _plot(
     path: Path, columns: list[str], scores: list[str], spreads: dict[Labels, list[Any]]
 ) -> None:
-    figure, axes = panels(1, len(scores) // 2, size=(8, min(1.6 + 0.28 * len(spreads), 60)))
+    names, title = [" · ".join(filter(None, labels)) for labels in spreads], " · ".join(columns)
+    width = max(8, 0.08 * (max(map(len, names)) + max(len(title), 60)))
+    figure, axes = panels(1, len(scores) // 2, size=(width, min(1.6 + 0.28 * len(spreads), 60)))
     for index, score in enumerate(scores):
         axis, (split, kind) = axes[0, index // 2], score.split("_")
         points = [
@@ -94,9 +96,8 @@ def _plot(
         ]
         rows, means, deviations = zip(*points, strict=True)
         axis.errorbar(means, rows, xerr=deviations, fmt="o", markersize=4, label=split)
-        names = [" · ".join(filter(None, labels)) for labels in spreads]
         axis.set_yticks(range(len(spreads)), names, parse_math=False)
-        axis.set_title(" · ".join(columns), loc="left", fontsize="medium")
+        axis.set_title(title, loc="left", fontsize="medium")
         unit = "accuracy (%)" if kind == "accuracy" else "mean squared error"
         axis.set(xlabel=f"{unit}, mean ± s.d.", ylim=(len(spreads) - 0.5, -0.5))
         axis.grid(alpha=0.25)

@@ -31,11 +31,18 @@ def network(x64):
     return dataclasses.replace(network, readout=jnp.eye(1))
 
 
-def test_a_user_s_own_signals_are_learned(network):
+def test_a_user_s_own_signals_are_learned(network, caplog):
     result = learn_online(CIRCUIT, network, inputs, target, 100.0, 10)
     assert result.open_loop_mse[-1] < result.open_loop_mse[0] / 4
     assert result.control_cost[-1] < result.control_cost[0] / 4
     np.testing.assert_array_equal(result.end.network.readout, network.readout)
+    assert not caplog.text
+
+
+def test_a_collapse_is_reported_once(network, caplog):
+    dead = dataclasses.replace(network, biases=(network.biases[0], network.biases[1] - 1000))
+    learn_online(CIRCUIT, dead, inputs, target, 20.0, 2)
+    assert caplog.text.count("has collapsed by t = 10 s") == len(caplog.records) == 1
 
 
 def test_divergence_is_an_error_with_a_cause(network):
