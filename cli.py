@@ -173,7 +173,7 @@ def verify(
     tolerance: Annotated[
         float, flag("Largest absolute error that counts as agreement.", min=0)
     ] = 1e-6,
-    networks: Annotated[int, flag("How many random networks, without case files.", min=1)] = 4,
+    networks: Annotated[int, flag("How many random networks, without case files.", min=1)] = 3,
     seed: Seed = 0,
 ) -> None:
     """Compare both implementations and both solvers, on case files or on random networks."""

@@ -25,10 +25,12 @@ _shared: dict[str, Any] = {}
 def side_by_side(jobs: Sequence[Job[Result]], on_tick: Callable[[], None]) -> list[Result]:
     """Each job's result. A job is given a function to call as it goes, which reaches `on_tick`."""
     context = multiprocessing.get_context("spawn")
-    ticks, stopped = context.Semaphore(0), context.Event()
+    # Neither has a lock, which a killed process could take to its grave.
+    ticks, stopped = context.Semaphore(0), context.RawValue("b", 0)
     with ProcessPoolExecutor(len(jobs), context, _start, (ticks, stopped)) as pool:
         try:
             runs = [pool.submit(_run, job) for job in jobs]
+            pool.submit(int)  # The pool watches its newest process only after one more task.
             while True:
                 done, running = wait(runs, _POLL_SECONDS, FIRST_EXCEPTION)
                 results = [run.result() for run in runs if run in done]
@@ -39,7 +41,7 @@ def side_by_side(jobs: Sequence[Job[Result]], on_tick: Callable[[], None]) -> li
         except BrokenProcessPool as error:
             raise RunError("A simulation's process was killed, perhaps for its memory.") from error
         finally:
-            stopped.set()
+            stopped.value = 1
 
 
 def _start(ticks: Any, stopped: Any) -> None:
@@ -63,6 +65,6 @@ def _run(job: Job[Result]) -> Result:
 
 
 def _tick() -> None:
-    if _shared["stopped"].is_set():
+    if _shared["stopped"].value:
         raise CancelledError
     _shared["ticks"].release()

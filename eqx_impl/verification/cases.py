@@ -177,12 +177,12 @@ def with_assemblies(case: Case, assembly: Assembly, seed: int) -> Case:
 
 
 def random_cases(seed: int, count: int) -> list[Case]:
-    """What `verify` checks without files: in turn pairs, convolutions, pairs and assemblies."""
+    """What `verify` checks without files: in turn pairs, convolutions and assemblies."""
     geometry = Geometry((5, 4), channels=2, kernel=3, stride=2, padding=1)
     cases = [random_case(seed, index) for index in range(count)]
-    for index in range(1, count, 4):
+    for index in range(1, count, 3):
         cases[index] = with_convolutions(cases[index], geometry, (3, 2), seed + index)
-    for index in range(3, count, 4):
+    for index in range(2, count, 3):
         assembly = Assembly(3, kappa=0.8 / cases[index].circuit.excitatory.beta)
         cases[index] = with_assemblies(cases[index], assembly, seed + index)
     return cases

@@ -122,7 +122,7 @@ def test_the_open_loop_rest_is_a_stable_fixed_point(case):
 
 
 def test_all_four_solvers_agree_on_verify_s_assemblies_and_on_their_stability():
-    case = random_cases(0, 4)[3]
+    case = random_cases(0, 3)[2]
     assert case.assembly.size > 1
     step = case.step()
     abscissa = [rates.real.max() for rates in modes(case, step)]
