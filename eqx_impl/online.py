@@ -203,7 +203,8 @@ def learn_online(
         schedule = whole._replace(times=np.array(ends))
         state, measured = _checked(_learn_window(*constants, state, inputs, targets, schedule))
         means.append(np.asarray(measured))
-        collapsed = collapsed or _warn_if_collapsed(circuit, state, *means[-1][:2], ends[-1])
+        mse, variance = means[-1][:2]
+        collapsed = collapsed or _warn_if_collapsed(circuit, state, mse, variance, ends[-1])
         if on_window:
             on_window()
     return OnlineResult(start, state, *np.transpose(means))
