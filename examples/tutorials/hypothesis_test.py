@@ -110,7 +110,6 @@ print(f"Largest real part in 20 samples: {eigenvalues.real.max():.1f} /s")
 
 # %%
 def control_cost(gamma: float) -> jax.Array:
-
     circuit = dataclasses.replace(model.circuit, inhibitory=di.Activation(gamma=gamma))
     return di.learning_step(circuit, model.network, inputs, targets).control_cost.mean()
 
