@@ -55,7 +55,7 @@ def with_settings(*names: str, **defaults: Any) -> Callable[[Any], Any]:
             kind = getattr(get_args(kind)[0], "__origin__", get_args(kind)[0]) | None
         option = flag(declared.help, declared.metavar, show_default=default not in ("", None))
         if kind is bool:
-            option = typer.Option(f"--{name}/--no-{name}", help=declared.help)
+            option = typer.Option(f"--{name}/--no-{name}".replace("_", "-"), help=declared.help)
         return signatures.Parameter(
             name,
             signatures.Parameter.KEYWORD_ONLY,
@@ -141,6 +141,7 @@ def train(
         model = train(settings, out=folder, resume=resume, on_epoch=on_epoch)
     result = final_result(model.history)
     print(f"Epoch {result['epoch']}: {scores(result)}")
+    print_imbalance(result, "test_")
     for trouble in ("unsettled", "unstable"):
         if count := result.get(f"total_{trouble}"):
             print(f"Samples found {trouble} during the run: {count}")
@@ -175,6 +176,9 @@ def verify(
     ] = 1e-6,
     networks: Annotated[int, flag("How many random networks, without case files.", min=1)] = 3,
     seed: Seed = 0,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit 1 unless all agree: if one is unstable, too.")
+    ] = False,
 ) -> None:
     """Compare both implementations and both solvers, on case files or on random networks."""
     with session():
@@ -182,7 +186,7 @@ def verify(
         from eqx_impl.verification.cases import load_case, random_cases
         from eqx_impl.verification.compare import compare_all
 
-        if cases and given(context, "cases", "tolerance"):
+        if cases and given(context, "cases", "tolerance", "strict"):
             raise InputError("--networks and --seed are for random networks, not for case files.")
         chosen = [load_case(path) for path in cases or ()]
         verdicts: Counter[str] = Counter()
@@ -191,7 +195,7 @@ def verify(
             print(comparison.report(tolerance), flush=True)
     others = "".join(f"; {word}: {n}" for word, n in verdicts.items() if word != "agree")
     print(f"{verdicts['agree']} of {verdicts.total()} agree to {tolerance:g}{others}.")
-    raise typer.Exit(1 if verdicts["DISAGREE"] else 0)
+    raise typer.Exit(1 if verdicts["DISAGREE"] or (strict and set(verdicts) != {"agree"}) else 0)
 
 
 @app.command()
@@ -213,6 +217,7 @@ def evaluate(
         picture = out or run / "confusion.png"
         metrics = evaluate(run, picture, **given(context, "run", "out"))
     print(f"Epoch {metrics['epoch']}: {score(metrics)} on {metrics['samples']} test samples")
+    print_imbalance(metrics)
     print(f"Plot: {picture}")
 
 
@@ -388,6 +393,15 @@ def score(metrics: dict[str, Any], split: str = "") -> str:
     """The accuracy or, in regression, the MSE."""
     accuracy = metrics[f"{split}accuracy"]
     return f"MSE {metrics[f'{split}mse']:.5g}" if accuracy is None else f"accuracy {accuracy:.2f}%"
+
+
+def print_imbalance(metrics: dict[str, Any], split: str = "") -> None:
+    if f"{split}commonest" in metrics:
+        print(
+            f"The test classes are unequal: guessing the commonest scores "
+            f"{metrics[f'{split}commonest']:.2f}%. "
+            f"Balanced accuracy: {metrics[f'{split}balanced_accuracy']:.2f}%"
+        )
 
 
 def scores(metrics: dict[str, Any]) -> str:

@@ -1,8 +1,9 @@
-"""How the time and memory of reading grow with ten times the rows. Needs h5py and Linux.
+"""How the time and memory of reading grow with ten times the rows. Needs pynwb and Linux.
 
     python benchmarks/readers.py
 
 Each file has 20 columns of numbers. The tables also have a category, free text and missing cells.
+The NWB file has 20 units, with five spikes for each trial.
 """
 
 import logging
@@ -10,6 +11,7 @@ import multiprocessing
 import resource
 import tempfile
 import time
+from datetime import UTC, datetime
 from pathlib import Path
 
 import h5py
@@ -18,6 +20,7 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
+import pynwb
 import scipy.io
 
 from eqx_impl._support.tables import markdown_table
@@ -25,7 +28,14 @@ from eqx_impl.data.dataset import prepare
 from eqx_impl.data.options import DataOptions
 from eqx_impl.data.sources import read_source
 
-ROWS = {".csv": 20_000, ".xlsx": 2_000, ".parquet": 50_000, ".mat": 100_000, ".h5": 100_000}
+ROWS = {
+    ".csv": 20_000,
+    ".xlsx": 2_000,
+    ".parquet": 50_000,
+    ".mat": 100_000,
+    ".h5": 100_000,
+    ".nwb": 20_000,
+}
 
 
 def write(path: Path, rows: int) -> None:
@@ -38,6 +48,17 @@ def write(path: Path, rows: int) -> None:
     elif path.suffix == ".h5":
         with h5py.File(path, "w") as file:
             file["x"], file["y"] = x, y
+    elif path.suffix == ".nwb":
+        file, starts = pynwb.NWBFile("made up", "0", datetime.now(UTC)), np.arange(rows) * 1.0
+        trials = {"start_time": starts, "stop_time": starts + 0.5, "label": y}
+        cells = [pynwb.core.VectorData(name=n, description=n, data=v) for n, v in trials.items()]
+        file.trials = pynwb.epoch.TimeIntervals(name="trials", id=np.arange(rows), columns=cells)
+        for unit in range(20):
+            file.add_unit(
+                spike_times=np.sort(np.random.default_rng(unit).uniform(0, rows, 5 * rows))
+            )
+        with pynwb.NWBHDF5IO(path, "w") as io:
+            io.write(file)
     elif path.suffix == ".xlsx":
         sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
         for row in (table.column_names, *(list(row.values()) for row in table.to_pylist())):

@@ -1,4 +1,4 @@
-"""What a program written against the first release may rely on. Never regenerate the record."""
+"""What a program written against a release may rely on. Never regenerate the records."""
 
 import dataclasses
 import importlib
@@ -13,28 +13,37 @@ import cli
 import eqx_impl
 from eqx_impl.training import Settings
 
-RELEASED = json.loads((Path(__file__).parent / "stored" / "format-1" / "api.json").read_text())
+RECORDS = sorted((Path(__file__).parent / "stored").glob("*/api.json"))
 
 
-@pytest.mark.parametrize("name", RELEASED["arguments"])
-def test_a_released_name_keeps_its_arguments_in_order(name):
+@pytest.fixture(params=RECORDS, ids=lambda path: path.parent.name)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def test_released_names_keep_their_arguments_in_order(released):
+    for name, before in released["arguments"].items():
+        check_name(name, before)
+
+
+def check_name(name, before):
     module, _, attribute = name.rpartition(".")
     assert attribute in importlib.import_module(module).__all__
-    if (before := RELEASED["arguments"][name]) is not None:
+    if before is not None:
         now = inspect.signature(getattr(importlib.import_module(module), attribute)).parameters
         positional = [key for key, p in now.items() if p.kind is not p.KEYWORD_ONLY]
-        assert positional[: len(before["positional"])] == before["positional"]
+        assert positional[: len(before["positional"])] == before["positional"], name
         assert set(before["named"]) <= set(now)
         assert {
             key for key, p in now.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD
         } <= set(before["required"])
 
 
-def test_released_flags_and_settings_keep_their_defaults():
-    for name, flags in RELEASED["flags"].items():
+def test_released_flags_and_settings_keep_their_defaults(released):
+    for name, flags in released["flags"].items():
         parameters = typer.main.get_command(cli.app).commands[name].params
         assert flags.items() <= {p.opts[0]: str(p.default) for p in parameters}.items()
-    assert RELEASED["settings"].items() <= Settings().model_dump(mode="json").items()
+    assert released["settings"].items() <= Settings().model_dump(mode="json").items()
 
 
 def test_a_variant_s_name_stays_readable():

@@ -1,8 +1,11 @@
 """The two ways in which a command can fail, each with a message meant for the user."""
 
 import difflib
+import importlib.metadata
 import importlib.util
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import get_args
 
 import pydantic
@@ -56,9 +59,28 @@ def first_problem(error: pydantic.ValidationError, keys: Iterable[str] = ()) -> 
     return f"{where}: {message[0].lower()}{message[1:]}, got {problem['input']!r:.60}."
 
 
+@contextmanager
+def reading(path: object, complaint: str) -> Iterator[None]:
+    """Blame a file for whatever a library raises on it. Few have a base class for such errors."""
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path} {complaint}: {str(error).rstrip('.'):.300}.") from error
+
+
 def require_extra(module: str, extra: str, purpose: str) -> None:
     """Stop with the install command unless an optional dependency is there."""
     if importlib.util.find_spec(module) is None:
-        raise InputError(
-            f"{purpose} needs the '{extra}' extra. In the checkout, run: pip install '.[{extra}]'"
-        )
+        raise InputError(f"{purpose} needs the '{extra}' extra. Run: {install_command(extra)}")
+
+
+def install_command(extra: str) -> str:
+    """Names the extra's own packages, so that it works without a checkout."""
+    try:
+        declared = importlib.metadata.requires("disinhibit") or []
+    except importlib.metadata.PackageNotFoundError:
+        declared = []
+    needed = [r.partition(";")[0].strip() for r in declared if re.search(f"== ['\"]{extra}.$", r)]
+    return "pip install " + " ".join(f'"{package}"' for package in needed or [f".[{extra}]"])

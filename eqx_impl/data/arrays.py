@@ -2,13 +2,13 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
 from .._support.errors import InputError, did_you_mean, listed
 from .options import DataOptions
-from .samples import Layout, Samples, Source, samples_from_arrays
+from .samples import Layout, Samples, Source, group_names, is_one_hot, samples_from_arrays
 from .splits import Unlabelled, role_and_rest, source_from_parts
 
 log = logging.getLogger(__name__)
@@ -17,6 +17,7 @@ Arrays = Mapping[str, Callable[[], np.ndarray]]  # Each is read only if it is us
 
 INPUT_WORDS = ("x", "inputs", "images", "imgs", "features", "data")
 TARGET_WORDS = ("y", "labels", "label", "targets", "target")
+_FEWEST_SAMPLES = 10
 
 
 def source_from_arrays(
@@ -25,13 +26,15 @@ def source_from_arrays(
     """The arrays that the options name, or those with the usual names, in each split."""
     if options.ignore:
         raise InputError(f"{origin} has no columns to --ignore. Name its inputs with --features.")
-    stems: dict[str, dict[str, str]] = {}  # x_train and x_test have the stem x.
-    for name in sorted(arrays, key=len):
-        role, words = role_and_rest(name)
-        stems.setdefault(" ".join(words), {})[role or "train"] = name
+    given = (
+        (like.features, like.targets or options.target)
+        if like
+        else (options.features, options.target)
+    )
+    stems = _stems(arrays, [*given[0], *given[1]])
     used: set[str] = set()
 
-    def choose(flag: str, given: Sequence[str], usual: Sequence[str]) -> list[dict[str, str]]:
+    def choose(flag: str, given: Sequence[str], usual: Sequence[str] = ()) -> list[dict[str, str]]:
         found = [_named(name, stems) for name in given]
         if given and all(found):
             return found
@@ -44,25 +47,29 @@ def source_from_arrays(
                 return [stems.get(word) or stems[ending[0]]]
         if len(stems) == 1 and not labelled:
             return list(stems.values())
+        if not usual:
+            return [{}]
         raise InputError(
             f"{origin} has no array {usual[0]!r}. Name one of {listed(arrays)} with {flag}."
         )
 
-    inputs = choose("--features", like.features if like else options.features, INPUT_WORDS)
-    targets = choose("--target", options.target, TARGET_WORDS) if labelled else []
+    inputs = choose("--features", given[0], INPUT_WORDS)
+    targets = choose("--target", given[1], TARGET_WORDS) if labelled else []
+    (groups,) = choose("--group", [options.group]) if options.group else [{}]
+    if groups in inputs:
+        raise InputError(f"The array {options.group!r} cannot be both an input and the group.")
 
     def read(role: str, like: Layout | None) -> Samples:
         if not all(role in names for names in (*inputs, *targets)):
             present = next(names[role] for names in (*inputs, *targets) if role in names)
-            kind = "labels" if all(role in names for names in inputs) else "inputs"
-            raise (Unlabelled if kind == "labels" else InputError)(
-                f"{origin}: {present} has no {kind}."
-            )
+            if all(role in names for names in inputs):
+                raise Unlabelled(f"{origin}: {present} has no labels.")
+            raise InputError(f"{origin}: {present} has no inputs.")
         x_names, y_names = ([names[role] for names in side] for side in (inputs, targets))
-        used.update(x_names, y_names)
+        used.update(x_names, y_names, groups.values())
         where = f"{origin} ({' with '.join(x_names + y_names)})"
         xs, ys = ({name: arrays[name]() for name in side} for side in (x_names, y_names))
-        return _samples(where, xs, ys, like)
+        return _samples(where, xs, ys, arrays[groups[role]]() if role in groups else None, like)
 
     source = source_from_parts({role for names in inputs + targets for role in names}, read, like)
     if labelled and (unused := [name for name in arrays if name not in used]):
@@ -70,42 +77,85 @@ def source_from_arrays(
     return source
 
 
+def _stems(names: Collection[str], given: Sequence[str]) -> dict[str, dict[str, str]]:
+    """The array for each role, by stem: x_train and x_test have the stem x. A given name wins."""
+    parsed = {name: role_and_rest(name) for name in sorted(names, key=len)}
+    is_given = {name: any(_ends_in(name, wanted) for wanted in given) for name in names}
+    # Beside x_train, x is all the data or something else, so no split of that name belongs to it.
+    whole = any(
+        is_given[n] and not role and ("train", words) in parsed.values()
+        for n, (role, words) in parsed.items()
+    )
+    stems: dict[str, dict[str, str]] = {}
+    for name in sorted(parsed, key=lambda name: (name in given, is_given[name])):
+        role, words = parsed[name]
+        if not (whole and role and not is_given[name] and (None, words) in parsed.values()):
+            stems.setdefault(" ".join(words), {})[role or "train"] = name
+    return stems
+
+
+def _ends_in(path: str, name: str) -> bool:
+    return f"/{path}".replace(".", "/").endswith(f"/{name}".replace(".", "/"))
+
+
 def _named(name: str, stems: dict[str, dict[str, str]]) -> dict[str, str]:
     """An array and its relatives in the other splits. A name within a group needs no path."""
     role, words = role_and_rest(name)
-    stem = " ".join(words)
-    inner = [
-        s
-        for s, names in stems.items()
-        if any(n.endswith((f"/{name}", f".{name}")) for n in names.values())
-    ]
-    found = stems.get(stem) or (stems[inner[0]] if len(inner) == 1 else {})
-    if any(name == own for own in found.values()) and role not in (None, "train"):
+    inner = [names for names in stems.values() if any(_ends_in(n, name) for n in names.values())]
+    found = stems.get(" ".join(words), {})
+    if name not in found.values() and len(inner) == 1:
+        found = inner[0]
+    if name in found.values() and role not in (None, "train"):
         return {"train": name}  # The user asks for just this split.
     return found
 
 
 def _samples(
-    origin: str, inputs: dict[str, np.ndarray], targets: dict[str, np.ndarray], like: Layout | None
+    origin: str,
+    inputs: dict[str, np.ndarray],
+    targets: dict[str, np.ndarray],
+    groups: np.ndarray | None,
+    like: Layout | None,
 ) -> Samples:
+    """Masked values are missing."""
     # MATLAB has no vectors, only rows and columns.
-    xs, ys = list(inputs.values()), [np.atleast_1d(y) for y in targets.values()]
+    xs, ys = list(map(np.atleast_1d, inputs.values())), list(map(np.atleast_1d, targets.values()))
     ys = [y[0] if y.ndim == 2 and len(y) == 1 and xs[0].shape[:1] != (1,) else y for y in ys]
     last = bool(like and like.samples_last)
-    if ys and xs[0].ndim > 1 and len(xs[0]) != len(ys[0]):
-        last = xs[0].shape[-1] in (len(ys[0]), ys[0].shape[-1])
-    elif ys and xs[0].ndim > 1 and xs[0].shape[-1] != len(ys[0]):
-        last = False
+    if ys and xs[0].ndim > 1:
+        last = _lie_last(origin, xs[0], ys[0], last)
     if last:
         log.info("%s: the samples lie along the last axis.", origin)
         xs = [np.moveaxis(x, -1, 0) for x in xs]
         ys = [y if len(y) == len(xs[0]) else y.T for y in ys]
-    samples = samples_from_arrays(origin, _joined(origin, xs), _joined(origin, ys) if ys else None)
-    layout = Layout((), tuple(inputs), tuple(targets), samples_last=last)
-    return dataclasses.replace(samples, layout=layout)
+    x, y = _joined(origin, xs), _joined(origin, ys) if ys else None
+    samples = samples_from_arrays(
+        origin, np.ma.filled(x, 0), y if y is None else np.ma.filled(y, 0)
+    )
+    samples = dataclasses.replace(
+        samples,
+        layout=Layout((), tuple(inputs), tuple(targets), samples_last=last),
+        groups=None if groups is None else group_names(origin, groups, len(x)),
+    )
+    if np.ma.is_masked(x):
+        samples = samples.with_gaps(np.ma.getmaskarray(x), ", ".join(inputs))
+    return samples if y is None else samples.without_unlabelled(np.ma.getmaskarray(y))
+
+
+def _lie_last(origin: str, x: np.ndarray, y: np.ndarray, before: bool) -> bool:
+    """Whether the last axis counts the samples, as the targets tell."""
+    first, last = len(x) == len(y), x.shape[-1] in (len(y), y.shape[-1])
+    if not (first and last):
+        return last
+    if y.ndim == 2 and is_one_hot(y) != is_one_hot(y.T):
+        return is_one_hot(y.T)
+    if before or len(x) < min(x.shape[-1], _FEWEST_SAMPLES):
+        return True
+    log.info("%s: either axis could count the samples, and the first is taken.", origin)
+    return False
 
 
 def _joined(origin: str, arrays: list[np.ndarray]) -> np.ndarray:
     if len({array.shape[:1] for array in arrays}) > 1:
         raise InputError(f"{origin}: the arrays have shapes {listed([a.shape for a in arrays])}.")
-    return arrays[0] if len(arrays) == 1 else np.hstack([a.reshape(len(a), -1) for a in arrays])
+    return arrays[0] if len(arrays) == 1 else np.ma.hstack([a.reshape(len(a), -1) for a in arrays])

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ import pyarrow as pa
 from .._support.errors import InputError, did_you_mean, listed
 from .images import image_column
 from .inputs import find_categories, input_values, warn_of_identifiers
-from .numbers import parse_numbers
+from .numbers import Decimal, parse_numbers
 from .options import DataOptions
 from .samples import Gaps, Layout, Samples, samples_from_arrays
 from .splits import Unlabelled
@@ -29,21 +30,21 @@ def samples_from_table(
     table: Table, options: DataOptions, like: Layout | None = None, labelled: bool = True
 ) -> Samples:
     """Pick the columns: as the options say, or as in the training data if `like` gives that."""
-    table, marks = _without_index(table), options.missing_marks
+    table, marks, pixels = _without_index(table), options.missing_marks, None
     if not len(table):
         raise InputError(f"{table.origin} holds no samples.")
     if like and like.columns:
         table = _named_like(table, like)
-        features = _find(table, like.features, by_number=False)
+        features = find_columns(table, like.features, by_number=False)
         spelled = dict(zip(like.features, features, strict=True))
         categories = {spelled[name]: values for name, values in like.categories}
         if labelled and not like.targets:
-            like = like._replace(targets=tuple(_targets(table, options, features, labelled)))
-        targets = _find(table, like.targets) if labelled else []
+            like = like._replace(targets=tuple(find_targets(table, options, features, labelled)))
+        targets = find_columns(table, like.targets) if labelled else []
     else:
         features, targets = _choose(table, options, labelled, has_target=labelled or bool(like))
         categories = {}
-    table, no_target = _with_targets(table, targets if labelled else [], marks)
+    table, no_target = with_targets(table, targets if labelled else [], marks)
     if like is None:
         features, found = find_categories(table, features, marks, bool(options.features))
         categories = dict(found)
@@ -55,47 +56,66 @@ def samples_from_table(
     if any(_is_image(table, name) for name in features):
         if len(features) > 1:
             raise InputError(f"{table.origin}: choose one image column with --features.")
-        inputs, gaps = image_column(table, features[0]), Gaps()
+        (inputs, pixels), gaps = image_column(table, features[0], options, like), Gaps()
     else:
         inputs, gaps = input_values(table, features, categories, decimal, marks)
         for name in features if like is None else ():
             warn_of_identifiers(table, name, name in categories, decimal, marks)
 
-    labels, are_classes = None, len(targets) == 1 and targets[0] in table.categorical
-    if labelled and (options.task == "regression" or len(targets) > 1):
+    samples = labelled_samples(table, inputs, targets if labelled else [], options, decimal, like)
+    names = tuple(table.columns), tuple(features), tuple(targets), tuple(categories.items())
+    gaps = gaps._replace(first=no_target or gaps.first)
+    return dataclasses.replace(samples, layout=Layout(*names, pixels=pixels), gaps=gaps)
+
+
+def labelled_samples(
+    table: Table,
+    inputs: np.ndarray,
+    targets: list[str],
+    options: DataOptions,
+    decimal: Decimal,
+    like: Layout | None,
+) -> Samples:
+    """Inputs for each row, with the table's targets and groups. Further data needs no groups."""
+    labels, groups, are_classes = None, None, len(targets) == 1 and targets[0] in table.categorical
+    if targets and (options.task == "regression" or len(targets) > 1):
         labels = np.column_stack([table.numbers(name, decimal) for name in targets])
-    elif labelled:
+    elif targets:
         labels = table.labels(targets[0], decimal, are_classes or options.task == "classification")
-    return dataclasses.replace(
-        samples_from_arrays(table.origin, inputs, labels, with_gaps=True),
-        layout=Layout(
-            tuple(table.columns), tuple(features), tuple(targets), tuple(categories.items())
-        ),
-        gaps=gaps._replace(first=no_target or gaps.first),
-        are_classes=are_classes,
-    )
+    with suppress(*[InputError] * bool(like)):
+        for name in find_columns(table, [options.group] if options.group else []):
+            if (missing := table.missing(name, options.missing_marks)).any():
+                raise table.problem(int(missing.argmax()), name, "the group is missing.")
+            texts, rows = table.texts(name)
+            groups = np.array([re.sub(r"(?<=\d)\.0+$", "", text) for text in texts])[rows]
+    samples = samples_from_arrays(table.origin, inputs, labels, with_gaps=True)
+    return dataclasses.replace(samples, are_classes=are_classes, groups=groups)
 
 
 def _choose(
     table: Table, options: DataOptions, labelled: bool, has_target: bool
 ) -> tuple[list[str], list[str]]:
     """The input columns and the target columns."""
-    wanted, ignored = _find(table, options.features), _find(table, options.ignore)
-    targets = _targets(table, options, [*wanted, *ignored], labelled) if has_target else []
+    wanted, grouping = (
+        find_columns(table, options.features),
+        find_columns(table, [*filter(None, [options.group])]),
+    )
+    if {*grouping} & {*wanted}:
+        raise InputError(f"The column {grouping[0]!r} cannot be both an input and the group.")
+    ignored = find_columns(table, options.ignore) + grouping
+    targets = find_targets(table, options, [*wanted, *ignored], labelled) if has_target else []
     rest = [name for name in table.columns if name not in {*targets, *ignored, *table.index}]
     features = wanted or [name for name in rest if _is_image(table, name)] or rest
     if both := set(features) & set(targets):
         raise InputError(f"The column {min(both)!r} cannot be both an input and a target.")
     accounted = {*features, *targets, *ignored}
     if unused := [name for name in table.columns if name not in accounted]:
-        why = "the file's index, and" if table.index.issuperset(unused) else ""
-        log.info(
-            "%s: these columns are %s: %s.", table.origin, f"{why} not used".strip(), listed(unused)
-        )
+        why = "the file's index, and " * table.index.issuperset(unused)
+        log.info("%s: these columns are %snot used: %s.", table.origin, why, listed(unused))
     return features, targets
 
 
-def _with_targets(table: Table, targets: list[str], marks: Sequence[str]) -> tuple[Table, str]:
+def with_targets(table: Table, targets: list[str], marks: Sequence[str]) -> tuple[Table, str]:
     """The rows that have their targets, and where the first other row is."""
     first = ""
     for name in targets:
@@ -105,11 +125,8 @@ def _with_targets(table: Table, targets: list[str], marks: Sequence[str]) -> tup
         if missing.any():
             row = int(missing.argmax())
             first = first or str(table.problem(row, name, "the target is missing."))
-            marked = (
-                f", marked {cell!r}"
-                if isinstance(cell := table.columns[name][row].as_py(), str) and cell
-                else ""
-            )
+            cell = table.columns[name][row].as_py()
+            marked = f", marked {cell!r}" if isinstance(cell, str) and cell else ""
             log.warning(
                 "%s: %d of %d rows have no target in column %r%s, and are dropped.",
                 *(table.origin, missing.sum(), len(table), name, marked),
@@ -143,7 +160,7 @@ def _named_like(table: Table, like: Layout) -> Table:
     )
 
 
-def _find(table: Table, wanted: Sequence[str], by_number: bool = True) -> list[str]:
+def find_columns(table: Table, wanted: Sequence[str], by_number: bool = True) -> list[str]:
     """Columns by name in any letter case, or by number from 1."""
     names, found = list(table.columns), []
     folded: dict[str, list[str]] = {}
@@ -160,9 +177,10 @@ def _find(table: Table, wanted: Sequence[str], by_number: bool = True) -> list[s
     return list(dict.fromkeys(found))
 
 
-def _targets(table: Table, options: DataOptions, taken: list[str], required: bool) -> list[str]:
+def find_targets(table: Table, options: DataOptions, taken: list[str], required: bool) -> list[str]:
+    """The columns that the options name, or else the one that seems to be the target."""
     if options.target:
-        return _find(table, options.target)
+        return find_columns(table, options.target)
     names = [name for name in table.columns if name not in taken]
     has_names = not all(name.isdecimal() for name in table.columns)
     if has_names:

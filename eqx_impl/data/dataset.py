@@ -5,20 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.errors import InputError
+from .._support.errors import InputError, listed
 from .encoding import (
     Encoding,
+    Needs,
     checked_classes,
     fit_encoding,
     is_classification,
     regression_targets,
 )
+from .holdout import Holdout, hold_out
 from .options import DataOptions
 from .samples import Samples, Source
 
 log = logging.getLogger(__name__)
 
 _REGRESSION_STRATA = 5
+_FAR_OUTSIDE = 100
 
 
 class Split(NamedTuple):
@@ -58,27 +61,29 @@ def prepare(
         edges = np.quantile(first, np.arange(1, _REGRESSION_STRATA) / _REGRESSION_STRATA)
         strata = np.digitize(first, edges)
 
-    random = np.random.RandomState(options.seed)  # NumPy never changes this generator's stream.
-    rows = np.arange(len(strata))
-    if test is None:
-        held, rows = _draw(rows, strata, options.test_fraction, random)
-        test = samples.take(held)
-    if validation is None:
-        if source.test is None or _is_grouped(strata):
-            held, rows = _draw(rows, strata, options.validation_fraction, random)
-        else:
-            held, rows = np.split(rows, [max(1, round(options.validation_fraction * len(rows)))])
-        validation = samples.take(held)
+    if options.group and samples.groups is None:
+        raise InputError(f"{samples.origin} has no groups. From Python: from_arrays(..., groups=).")
+    stored = (encoding.holdout or Holdout()) if encoding else None
+    parts, holdout = hold_out(Source(samples, test, validation), strata, options, stored)
+    if encoding is None:
+        encoding = fit_encoding(parts[0], classes, options, Needs(*options.needs()))
+        encoding = encoding.model_copy(update={"holdout": holdout})
+    splits = [encode(part, encoding, dtype) for part in parts]
+    for name, split in zip(("training", "validation", "test"), splits, strict=True):
+        _warn_of_surprises(name, split, splits[0], encoding.classes)
+    return Dataset(splits[0], splits[1], splits[2], encoding)
 
-    parts = (samples.take(rows), validation, test)
-    if not all(len(part.inputs) for part in parts):
-        raise InputError(
-            f"{samples.origin}: {len(strata)} samples are too few for a training, "
-            "a validation and a test split."
+
+def _warn_of_surprises(name: str, split: Split, training: Split, classes: tuple[str, ...]) -> None:
+    if classes and (absent := np.setdiff1d(np.arange(len(classes)), split.targets)).size:
+        log.warning("The %s split has no sample of %s.", name, listed(classes[i] for i in absent))
+    size, usual = (max(part.inputs.max(), -part.inputs.min()) for part in (split, training))
+    if size > _FAR_OUTSIDE * usual > 0:
+        log.warning(
+            "In the %s split, input %d is %.0f times the largest in training, and will swamp the "
+            "others. Check its unit, or leave it out.",
+            *(name, np.abs(split.inputs).max(axis=0).argmax() + 1, size / usual),
         )
-    fitted = encoding or fit_encoding(parts[0], classes, options)
-    training, validating, testing = (encode(part, fitted, dtype) for part in parts)
-    return Dataset(training, validating, testing, fitted)
 
 
 def encode(samples: Samples, encoding: Encoding, dtype: str) -> Split:
@@ -101,27 +106,10 @@ def with_gaps_handled(samples: Samples, missing: str) -> Samples:
     )
     if missing == "drop" and not complete.any():
         raise InputError(f"{samples.origin} has no complete row. Say --missing fill, or --ignore.")
+    if missing == "drop" and samples.targets is not None and samples.targets.shape[1] == 1:
+        lost = np.setdiff1d(samples.targets, samples.targets[complete])
+        if lost.size and len(np.unique(samples.targets)) <= len(complete) / 2:
+            log.warning(
+                "%s: no complete row has the target %s.", samples.origin, listed(lost.tolist())
+            )
     return samples.take(complete) if missing == "drop" else samples
-
-
-def _draw(
-    rows: np.ndarray, strata: np.ndarray, fraction: float, random: np.random.RandomState
-) -> tuple[np.ndarray, np.ndarray]:
-    """Hold out a share of each stratum, but never its last sample: (held out, kept)."""
-    rows = random.permutation(rows)
-    rows = rows[np.argsort(strata[rows], kind="stable")]
-    # Evenly spaced picks along the sorted rows spread the rounding over the strata.
-    picked = np.diff(np.floor(np.arange(len(rows) + 1) * fraction + 0.5)) > 0
-    picked &= np.isin(strata[rows], strata[rows[~picked]])
-    return np.sort(rows[picked]), np.sort(rows[~picked])
-
-
-def _is_grouped(strata: np.ndarray) -> bool:
-    """Whether like samples stand together, so that the first rows would be no fair sample."""
-    chance_of_change = 1 - np.sum((np.bincount(strata) / len(strata)) ** 2)
-    grouped = np.count_nonzero(np.diff(strata)) < 0.5 * chance_of_change * len(strata)
-    if grouped:
-        log.info(
-            "The training data is ordered by its target; validation samples are drawn by seed."
-        )
-    return bool(grouped)

@@ -6,17 +6,16 @@ import gzip
 import itertools
 import logging
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._support.errors import InputError
+from .._support.errors import InputError, reading
 from .._support.files import marked_encoding
 from .numbers import looks_numeric
 from .options import DataOptions
 from .rows import SNIFFED_ROWS, Row, table_from_rows, usual_width
-from .streams import read_limited
+from .samples import read_limited
 from .table import Table
 
 log = logging.getLogger(__name__)
@@ -33,11 +32,11 @@ def read_delimited(path: Path, options: DataOptions) -> Table:
 
 
 def _decode(path: Path, encoding: str | None) -> str:
-    try:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
-            content = read_limited(path, file, path.stat().st_size)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is truncated or damaged.") from error
+    with (
+        reading(path, "is truncated or damaged"),
+        gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file,
+    ):
+        content = read_limited(path, file)
     try:
         known = marked_encoding(bytes(content[:1000])) or (
             encoding and codecs.lookup(encoding).name

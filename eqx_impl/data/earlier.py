@@ -1,10 +1,11 @@
-"""Data as the first release read it, for the runs that it stored.
+"""Data as earlier releases read it, for the runs that they stored.
 
-It took a pandas index for an input and `NA` for a class, chose other splits, and kept a data
-frame's dtype. A run's fingerprint tells which of those readings it was trained on.
+The first took a pandas index for an input and `NA` for a class, chose other splits, and kept a data
+frame's dtype. A run's fingerprint tells which of the readings it was trained on.
 """
 
 import dataclasses
+import logging
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -16,14 +17,39 @@ from .samples import Layout, Samples, Source
 from .sources import read_source, source_from_tables
 
 
-def as_first_read(
-    options: DataOptions, like: Layout, fingerprint: str, given: Source | None = None
+class RawUnits(DataOptions):
+    """Before format 3, packed HDF5 stayed packed, and 16-bit colour was cut to 8 bits."""
+
+    raw_units = True
+
+
+class Uncorrected(RawUnits):
+    """Hidden sheets were read too, merged cells were not, and class codes were never matched."""
+
+    uncorrected = True
+
+
+def as_read_before(
+    settings: DataOptions, like: Layout, fingerprint: str, first: bool, given: Source | None = None
 ) -> Source:
     """The reading with that fingerprint or, if the data has changed, some other."""
-    options = options.replace(missing_marks=())
+    values = settings.model_dump(include=set(DataOptions.model_fields))
+    options = Uncorrected(**values).replace(missing_marks=() if first else settings.missing_marks)
     source = given or read_source(options, like)
     readings = _readings(source, options, like) if given is None else _with_other_dtypes(source)
-    return next((old for old in readings if old.fingerprint() == fingerprint), source)
+    return next((old for old in readings if first and old.fingerprint() == fingerprint), source)
+
+
+def is_misread(options: DataOptions, before: Source) -> bool:
+    """Whether today's reading differs."""
+    level = logging.root.manager.disable
+    logging.disable(logging.WARNING)  # Its notes are not about this run.
+    try:
+        return read_source(options).fingerprint() != before.fingerprint()
+    except InputError:
+        return False
+    finally:
+        logging.disable(level)
 
 
 def _readings(source: Source, options: DataOptions, like: Layout) -> Iterator[Source]:
@@ -54,15 +80,5 @@ def _with_other_dtypes(source: Source) -> Iterator[Source]:
 
     yield source
     if source.train.layout.columns and not source.train.gaps.first:
-        for dtype in (
-            "float32",
-            "float16",
-            "int64",
-            "int32",
-            "int16",
-            "int8",
-            "uint16",
-            "uint8",
-            "bool",
-        ):
+        for dtype in ("f4", "f2", "i8", "i4", "i2", "i1", "u2", "u1", "bool"):
             yield Source(cast(source.train, dtype), source.test and cast(source.test, dtype))

@@ -1,15 +1,16 @@
 """How raw inputs and labels become the network's numbers, and back. A run stores this."""
 
 import logging
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pydantic
 
-from .._support.errors import InputError
+from .._support.errors import InputError, listed
+from .holdout import Holdout
 from .options import DataOptions
 from .positions import Positions, find_positions
-from .samples import MAX_CLASSES, Layout, Samples, check_finite
+from .samples import MAX_CLASSES, Layout, Samples, check_finite, is_one_hot
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +32,7 @@ class Scaling(pydantic.BaseModel, frozen=True):
         """To zero mean and unit variance. A constant column is only shifted."""
         if max(float(values.max()), -float(values.min())) > _LARGEST_VALUE:
             raise InputError(f"Values beyond ±{_LARGEST_VALUE:g} cannot be standardised.")
-        varies = values.max(axis=0) > values.min(axis=0)
-        scale = np.where(varies, values.std(axis=0, dtype=np.float64), 1)
+        scale = np.where(_varies(values), values.std(axis=0, dtype=np.float64), 1)
         return cls(offset=values.mean(axis=0, dtype=np.float64).tolist(), scale=scale.tolist())
 
     @classmethod
@@ -78,6 +78,14 @@ class Scaling(pydantic.BaseModel, frozen=True):
         return values * np.array(self.scale) + self.offset
 
 
+class Needs(NamedTuple):
+    """What a model asks of its inputs."""
+
+    shared_weights: bool = False  # Each channel is standardised over all its positions.
+    shifts: bool = False  # Values will move between positions, so those must be scaled alike.
+    rates: bool = False  # No input may be negative.
+
+
 class Encoding(pydantic.BaseModel, frozen=True):
     """The layout and scaling of inputs and targets. Regression has no `classes`."""
 
@@ -87,9 +95,10 @@ class Encoding(pydantic.BaseModel, frozen=True):
     input_scaling: Scaling
     classes: tuple[str, ...]
     target_scaling: Scaling
-    fill: tuple[float, ...] = ()  # For a table: each input's training mean.
+    fill: tuple[float, ...] = ()  # Where inputs may be missing: each input's training mean.
     positions: Positions | None = None  # Where the model needs them.
     rates: bool = False  # Whether a scaled input below zero counts as zero.
+    holdout: Holdout | None = None  # None in runs before format 3.
 
     @property
     def outputs(self) -> int:
@@ -110,13 +119,10 @@ class Encoding(pydantic.BaseModel, frozen=True):
                 f"the training data has {shapes[1]}."
             )
         inputs = self.input_scaling.apply(samples.inputs, dtype)
-        if (
-            samples.layout.columns
-            and (fill := self.fill or self.input_scaling.offset)[self.inputs - 1 :]
-        ):
-            np.copyto(
-                inputs, self.input_scaling.apply(np.array([fill]), dtype), where=np.isnan(inputs)
-            )
+        fill = self.fill or self.input_scaling.offset
+        if (samples.layout.columns or samples.gaps.inputs) and len(fill) == self.inputs:
+            filled = self.input_scaling.apply(np.array([fill]), dtype)
+            np.copyto(inputs, filled, where=np.isnan(inputs))
         check_finite(samples.origin, f"inputs in {dtype}", inputs)
         return np.maximum(inputs, 0, out=inputs) if self.rates else inputs
 
@@ -159,7 +165,7 @@ def regression_targets(samples: Samples) -> np.ndarray:
 
 def class_labels(origin: str, targets: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
     """The sorted class names, and each sample's index among them."""
-    if _is_one_hot(targets):
+    if is_one_hot(targets):
         targets = targets.argmax(axis=1, keepdims=True)
     if targets.shape[1] > 1:
         raise InputError(f"{origin}: classification needs one target, not {targets.shape[1]}.")
@@ -178,7 +184,7 @@ def is_classification(samples: Samples, options: DataOptions) -> bool:
     targets = targets_of(samples)
     if options.task != "auto":
         return options.task == "classification"
-    if samples.are_classes or targets.dtype.kind in "Ub" or _is_one_hot(targets):
+    if samples.are_classes or targets.dtype.kind in "Ub" or is_one_hot(targets):
         return True
     if targets.shape[1] > 1 or (targets % 1).any():
         return False
@@ -204,31 +210,39 @@ def checked_classes(samples: Samples) -> tuple[tuple[str, ...], np.ndarray]:
     return classes, indices
 
 
-def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOptions) -> Encoding:
+def fit_encoding(
+    samples: Samples, classes: tuple[str, ...], options: DataOptions, needs: Needs
+) -> Encoding:
     """The encoding that suits the training split `samples`."""
     inputs, fill = samples.inputs, np.zeros(0)
-    if samples.layout.columns and not samples.image_shape:
+    if samples.gaps.inputs or (samples.layout.columns and not samples.image_shape):
         known = ~np.isnan(inputs)
         fill = inputs.sum(axis=0, where=known, dtype=float) / np.maximum(known.sum(axis=0), 1)
         inputs = inputs if known.all() else np.where(known, inputs, fill)
     kind, scaling, done = options.scaling, Scaling(), "not scaled"
-    positions = find_positions(samples, options.channels) if options.needs_positions() else None
-    shared = positions if options.shares_weights() else None
-    if shared and kind in ("auto", "standard"):
-        scaling, done = Scaling.by_channel(inputs, shared), "standardised in each channel"
-    elif kind == "pixels" or (kind == "auto" and (samples.white or _are_pixels(inputs))):
+    positions = (
+        find_positions(samples, options.channels) if needs.shared_weights or needs.shifts else None
+    )
+    if kind == "pixels" or (
+        kind == "auto" and not needs.shared_weights and (samples.white or _are_pixels(inputs))
+    ):
         scaling = Scaling(scale=(samples.white,)) if samples.white else Scaling.pixels(inputs)
         done = f"scaled to [0, 1] as pixels (divided by {scaling.scale[0]:g})"
+    elif kind != "none" and positions:
+        scaling, done = Scaling.by_channel(inputs, positions), "standardised in each channel"
     elif kind != "none":
         scaling, done = Scaling.standard(inputs), "standardised"
-    if options.needs_rates():
+    if needs.rates:
         if kind == "none" and inputs.min() < 0:
             raise InputError(
                 f"{samples.origin} has inputs down to {inputs.min():g}, and under Dale's law they "
                 "are rates, which cannot be negative. Use --scaling standard, which shifts them."
             )
         if done.startswith("standardised"):
-            scaling, done = scaling.from_zero(inputs, shared), f"{done}, and shifted to start at 0"
+            scaling, done = (
+                scaling.from_zero(inputs, positions),
+                f"{done}, and shifted to start at 0",
+            )
         done += ". As they are rates, a later input that falls below 0 counts as 0"
     log.info("Inputs range from %g to %g, and are %s.", inputs.min(), inputs.max(), done)
     return Encoding(
@@ -240,8 +254,22 @@ def fit_encoding(samples: Samples, classes: tuple[str, ...], options: DataOption
         target_scaling=Scaling() if classes else Scaling.standard(regression_targets(samples)),
         fill=tuple(fill.tolist()),
         positions=positions,
-        rates=options.needs_rates(),
+        rates=needs.rates,
     )
+
+
+def _varies(values: np.ndarray) -> np.ndarray:
+    """Which columns vary by more than round-off: their own, or their neighbours' about zero."""
+    low, high = values.min(axis=0).astype(float), values.max(axis=0).astype(float)
+    spread, size = high - low, np.maximum(high, -low)
+    varies = (spread > 1e-11 * size) & (spread > 1e-14 * np.quantile(size, 0.5, method="higher"))
+    for column in np.flatnonzero(
+        varies & (spread < 1e-6 * size) & ((low % 1 > 0) | (high % 1 > 0))
+    ):
+        varies[column] = len(np.unique(values[:, column])) > 16  # Single precision's last bits.
+    if rounded := (np.flatnonzero(~varies & (spread > 0)) + 1).tolist():
+        log.info("These inputs vary only by round-off, and count as constant: %s.", listed(rounded))
+    return varies
 
 
 def _white(low: float, high: float) -> int | None:
@@ -258,9 +286,3 @@ def _are_pixels(inputs: np.ndarray) -> bool:
     low, high = inputs.min(axis=0).astype(float), inputs.max(axis=0).astype(float)
     white = _white(low.min(), high.max())
     return bool(white and len(low) >= _FEWEST_PIXELS and np.median(high - low) >= white / 2)
-
-
-def _is_one_hot(targets: np.ndarray) -> bool:
-    if targets.shape[1] < 2 or targets.dtype.kind == "U":
-        return False
-    return bool(np.isin(targets, (0, 1)).all() and (targets.sum(axis=1) == 1).all())

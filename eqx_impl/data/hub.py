@@ -4,16 +4,19 @@ import json
 import re
 import secrets
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from .._support.errors import InputError
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .._support.errors import InputError, reading
 from .._support.files import cache_folder, make_folder
-from .arrow import check_parquet_size, parquet_files, table_from_arrow
+from .arrow import check_parquet_size, declared_classes, parquet_files, table_from_arrow
 from .options import HUB_IDS
 from .samples import check_size
 from .splits import by_role
@@ -58,24 +61,45 @@ def is_dataset_folder(folder: Path) -> bool:
 def read_dataset_folder(
     folder: Path, origin: str = "", class_names: bool = True
 ) -> dict[str, Table]:
-    """A table for each role."""
-    import datasets  # Slow to import.
-
-    origin = origin or str(folder)
-    with _explaining(origin):
-        if _is_saved(folder):
-            splits = datasets.load_from_disk(str(folder))
+    """A table for each role. With an `origin` on the Hub, its decoded images are kept."""
+    where, tables = origin or str(folder), {}
+    with _explaining(where):
+        if (index := folder / "dataset_dict.json").is_file():
+            splits = {
+                name: _saved(folder / name) for name in json.loads(index.read_bytes())["splits"]
+            }
+        elif _is_saved(folder):
+            splits = {"train": _saved(folder)}
         else:
+            import datasets  # Slow to import.
+
             check_parquet_size(folder, parquet_files(folder))
-            splits = datasets.load_dataset(str(folder.resolve()))
-    splits, tables = splits if isinstance(splits, Mapping) else {"train": splits}, {}
-    for role, name in by_role(origin, list(map(str, splits))).items():
-        check_size(origin, splits[name].shape)
-        table = table_from_arrow(
-            f"{origin} ({name})", splits[name].with_format("arrow")[:], class_names
-        )
-        tables[role] = replace(table, folder=folder)
+            loaded = datasets.load_dataset(str(folder.resolve()))
+            splits = {str(name): split.with_format("arrow")[:] for name, split in loaded.items()}
+    for role, name in by_role(where, list(splits)).items():
+        check_size(where, splits[name].shape)
+        table = table_from_arrow(f"{where} ({name})", splits[name], class_names)
+        tables[role] = replace(table, folder=folder, cache=folder / name if origin else None)
     return tables
+
+
+def mixes_class_orders(folder: Path) -> bool:
+    """Whether Parquet files list the same classes in different orders. `datasets` mixes those."""
+    with reading(folder, "holds a damaged Parquet file"):
+        files = parquet_files(folder)
+        lists = {
+            (n, tuple(c)) for f in files for n, c in declared_classes(f, pq.read_schema(f)).items()
+        }
+    return len(lists) > len({(name, frozenset(classes)) for name, classes in lists})
+
+
+def _saved(folder: Path) -> pa.Table:
+    """The Arrow files of `save_to_disk`. `load_from_disk` would want the format's own library."""
+    files = json.loads((folder / "state.json").read_bytes())["_data_files"]
+    streams = (pa.ipc.open_stream(pa.memory_map(str(folder / f["filename"]))) for f in files)
+    described = {"info": json.loads((folder / "dataset_info.json").read_bytes())}
+    table = pa.concat_tables(stream.read_all() for stream in streams)
+    return table.replace_schema_metadata({"huggingface": json.dumps(described)})
 
 
 def _is_saved(folder: Path) -> bool:

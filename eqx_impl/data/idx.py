@@ -5,18 +5,17 @@ import logging
 import math
 import re
 import struct
-import zlib
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import InputError
+from .._support.errors import InputError, reading
 from .arrays import INPUT_WORDS, TARGET_WORDS, Arrays
-from .npz import read_npy
-from .samples import check_size
+from .npz import check_length, read_npy
+from .options import DataOptions
+from .samples import check_size, read_limited
 from .splits import role_and_rest
-from .streams import read_exactly
 
 log = logging.getLogger(__name__)
 
@@ -29,24 +28,29 @@ def is_idx(path: Path) -> bool:
     return bool(_SUFFIX.search(path.name)) and path.is_file()
 
 
-def array_sets(folder: Path) -> dict[str, Arrays]:
+def array_sets(folder: Path, options: DataOptions) -> dict[str, Arrays]:
     """A folder's IDX and NumPy files by data set: `emnist-letters-train-images` is of `letters`."""
     sets: dict[str, dict[str, Path]] = {}
+    others, usual = {}, False
     for path in sorted(folder.iterdir(), key=is_idx):
         if path.name[0] != "." and (is_idx(path) or path.suffix.lower() in (".npz", ".npy")):
             role, words = role_and_rest(_SUFFIX.sub("", path.name) if is_idx(path) else path.stem)
             kind = (
                 "images"
                 if {*words} & {*INPUT_WORDS}
-                else "labels"
-                if {*words} & {*TARGET_WORDS}
-                else ""
+                else "labels" * bool({*words} & {*TARGET_WORDS})
             )
             if role and kind:
                 name = "-".join(word for word in words if word not in INPUT_WORDS + TARGET_WORDS)
                 sets.setdefault(name.removeprefix("emnist-"), {})[f"{role}-{kind}"] = path
+            elif not options.uncorrected:
+                others[path.stem], usual = path, usual or bool(kind)
+    is_flat = not any(p.is_dir() or p.suffix == ".parquet" for p in folder.glob("[!._]*"))
+    is_plain = (is_flat and others and not sets) or (usual and len(others) > 1)  # X.npy, y.npy
+    if is_plain and not any("train-images" in files for files in sets.values()):
+        sets = {"": {path.stem: path for files in sets.values() for path in files.values()}}
     return {
-        name: {key: partial(_read_one, path) for key, path in files.items()}
+        name: {key: partial(_read_one, path) for key, path in (others | files).items()}
         for name, files in sets.items()
     }
 
@@ -63,14 +67,15 @@ def read_idx(path: Path) -> np.ndarray:
     """The array in one IDX file."""
     with path.open("rb") as raw:
         gzipped = raw.read(2) == b"\x1f\x8b"
-    try:
-        with gzip.open(path) if gzipped else path.open("rb") as file:
-            zeros, code, axes = struct.unpack(">HBB", file.read(4))
-            if zeros or code not in _TYPES or not 0 < axes <= 4:
-                raise InputError(f"{path} is not an IDX file: its first four bytes are wrong.")
-            shape, dtype = struct.unpack(f">{axes}I", file.read(4 * axes)), np.dtype(_TYPES[code])
-            check_size(path, shape)
-            content = read_exactly(path, file, math.prod(shape) * dtype.itemsize)
-    except (struct.error, EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is truncated or damaged. Download it again.") from error
+    with (
+        reading(path, "is truncated or damaged"),
+        gzip.open(path) if gzipped else path.open("rb") as file,
+    ):
+        zeros, code, axes = struct.unpack(">HBB", file.read(4))
+        if zeros or code not in _TYPES or not 0 < axes <= 4:
+            raise InputError(f"{path} is not an IDX file: its first four bytes are wrong.")
+        shape, dtype = struct.unpack(f">{axes}I", file.read(4 * axes)), np.dtype(_TYPES[code])
+        check_size(path, shape)
+        content = read_limited(path, file)
+    check_length(path, math.prod(shape) * dtype.itemsize, len(content))
     return np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)

@@ -1,7 +1,6 @@
 """Arrays and data frames from Python."""
 
 import dataclasses
-import logging
 from typing import Any
 
 import numpy as np
@@ -12,34 +11,42 @@ from .._support.errors import InputError
 from .arrow import table_from_arrow
 from .columns import samples_from_table
 from .options import DataOptions
-from .samples import Layout, Samples, Source, samples_from_arrays
+from .samples import NO_VALUE, Layout, Samples, Source, group_names, samples_from_arrays
 from .table import Table
-
-log = logging.getLogger(__name__)
 
 
 def from_arrays(
-    x: ArrayLike, y: ArrayLike, x_test: ArrayLike | None = None, y_test: ArrayLike | None = None
+    x: ArrayLike,
+    y: ArrayLike,
+    x_test: ArrayLike | None = None,
+    y_test: ArrayLike | None = None,
+    *,
+    groups: ArrayLike | str | None = None,
 ) -> Source:
     """Data for `train`, with the sample first. Labels may be numbers or strings.
 
     A data frame is read like a table in a file, and its columns are known by name from then on.
+    `groups` has each sample's trial or animal, or names that column. No group is in two splits.
     """
     if (x_test is None) != (y_test is None):
         raise InputError("Give both x_test and y_test, or neither.")
-    train = _labelled("x, y", x, y, None)
-    return Source(
-        train, None if x_test is None else _labelled("x_test, y_test", x_test, y_test, train.layout)
-    )
+    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+    column = str(name) if name is not None and name in list(getattr(x, "columns", ())) else None
+    if isinstance(groups, str) and not column:
+        raise InputError(f"x has no column {groups!r}. Pass each sample's group as an array.")
+    train = _labelled("x, y", x, y, None, column, None if isinstance(groups, str) else groups)
+    if x_test is None:
+        return Source(train)
+    return Source(train, _labelled("x_test, y_test", x_test, y_test, train.layout, column))
 
 
-def unlabelled(origin: str, x: Any, like: Layout | None) -> Samples:
+def unlabelled(origin: str, x: Any, like: Layout | None, group: str | None = None) -> Samples:
     """The inputs in an array or a data frame; read `like` the training data, if that is given."""
     if hasattr(x, "columns"):
         table = _table(origin, x)
         if like is not None and not like.columns:  # An array has no names to match.
             like = Layout(tuple(table.columns), tuple(table.columns))
-        return samples_from_table(table, DataOptions(), like, labelled=False)
+        return samples_from_table(table, DataOptions(group=group), like, labelled=False)
     try:
         array = np.asarray(x, object if like and like.categories else None)
     except ValueError as error:
@@ -54,23 +61,19 @@ def unlabelled(origin: str, x: Any, like: Layout | None) -> Samples:
     return samples_from_arrays(origin, array, None)
 
 
-def _labelled(origin: str, x: Any, y: Any, like: Layout | None) -> Samples:
-    samples, targets, first = unlabelled(origin, x, like), np.asarray(y), ""
+def _labelled(
+    origin: str, x: Any, y: Any, like: Layout | None, column: str | None, groups: Any = None
+) -> Samples:
+    samples, targets = unlabelled(origin, x, like, column), np.asarray(y)
+    if groups is not None:
+        groups = group_names(origin, np.asarray(groups), len(samples.inputs))
+        samples = dataclasses.replace(samples, groups=groups)
     if targets.shape[:1] == samples.inputs.shape[:1] and (
         targets.dtype == object or samples.layout.columns or hasattr(y, "isna")
     ):
         columns = [_column(cells) for cells in targets.reshape(len(targets), -1).T]
         missing = np.any([cells.is_null() for cells in columns], axis=0)
-        if missing.any():
-            first = f"{origin}, row {missing.argmax() + 1}: the target is missing."
-            log.warning(
-                "%s: %d of %d rows have no target, and are dropped.",
-                origin,
-                missing.sum(),
-                len(missing),
-            )
-            samples = samples.take(~missing)
-        kept = targets[~missing]
+        samples, kept = samples.without_unlabelled(missing), targets[~missing]
         targets = np.array(kept.tolist()) if kept.dtype == object else kept
     names = getattr(y, "columns", [getattr(y, "name", None)])
     named = samples.layout.columns and all(isinstance(name, str) for name in names)
@@ -78,7 +81,6 @@ def _labelled(origin: str, x: Any, y: Any, like: Layout | None) -> Samples:
         samples,
         targets=samples_from_arrays(origin, samples.inputs, targets, with_gaps=True).targets,
         layout=samples.layout._replace(targets=tuple(names) if named else ()),
-        gaps=samples.gaps._replace(first=first or samples.gaps.first),
         are_classes=str(getattr(y, "dtype", "")) == "category",
     )
 
@@ -96,6 +98,4 @@ def _column(cells: Any) -> pa.Array:
         return pa.array(cells, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
         texts = [str(cell) for cell in cells]
-        return pa.array(
-            [None if text in ("None", "nan", "<NA>", "NaT") else text for text in texts]
-        )
+        return pa.array([None if text in NO_VALUE else text for text in texts])

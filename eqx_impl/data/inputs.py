@@ -35,11 +35,8 @@ def find_categories(
             counts = np.bincount(rows[present], minlength=len(texts))
             if name in table.categorical or not _are_numbers(texts, counts):
                 values = tuple(sorted({texts[i] for i in np.flatnonzero(counts)}))
-                most = (
-                    _MOST_CATEGORIES
-                    if name in table.categorical
-                    else min(_MOST_CATEGORIES, max(2, present.sum() / 2))
-                )
+                by_rows = np.inf if name in table.categorical else max(2, present.sum() / 2)
+                most = min(_MOST_CATEGORIES, by_rows)
                 if keep_all or (len(values) <= most and not _are_remarks(name, values, present)):
                     categories[name] = values
                 else:
@@ -104,7 +101,7 @@ def warn_of_identifiers(
         if np.nansum(values % 1) or np.isnan(values).all():
             return
     log.warning(
-        "%s: column %r seems to identify the rows. If it is no input, leave it out with --ignore.",
+        "%s: column %r seems to identify the rows. If it is no input, use --ignore or --group.",
         *(table.origin, name),
     )
 

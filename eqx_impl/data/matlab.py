@@ -1,108 +1,96 @@
-"""MATLAB's `.mat` files, and HDF5, which is what a `.mat` of version 7.3 is inside."""
+"""MATLAB's `.mat` files, of any version."""
 
-import math
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._support.errors import InputError, require_extra
+from .._support.errors import InputError, reading
 from .arrays import Arrays
-from .samples import check_bytes, check_size
+from .hdf5 import DAMAGED, hdf5_arrays
+from .options import DataOptions
+from .samples import check_size
 
-_ADVICE = "Save it as a numeric array, or as a cell array of text (cellstr)."
 
-
-def mat_arrays(path: Path) -> Arrays:
-    """The variables in a `.mat` file. A struct's fields are named `struct.field`."""
+def mat_arrays(path: Path, options: DataOptions) -> Arrays:
+    """The variables. A struct's fields and a table's columns are named `variable.field`."""
+    import h5py
+    import matio
     import scipy.io
 
-    def load(name: str, shape: tuple[int, ...]) -> Any:
-        check_size(f"{path}, variable {name!r}", shape)
-        with _reading(path):
-            return scipy.io.loadmat(path, variable_names=[name])[name]
+    def load(name: str) -> Any:
+        check_size(f"{path}, variable {name!r}", variables[name][0])
+        with (
+            reading(f"{path}, variable {name!r},", "cannot be read"),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            # SciPy reads no objects, so none can be in its way. It also keeps stored runs' dtypes.
+            if not in_hdf5 and (options.uncorrected or variables[name][1] in ("double", "single")):
+                return scipy.io.loadmat(path, variable_names=[name])[name]
+            return matio.load_from_mat(path, variable_names=[name])[name]
 
-    def fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-        if type(value) is np.ndarray and value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                yield from fields(f"{name}.{field}", value[field].item())
-        else:
-            yield name, partial(_plain, f"{path}, variable {name!r}", value)
+    def read(name: str) -> np.ndarray:
+        top = name.partition(".")[0]
+        return _plain(f"{path}, variable {name!r}", dict(_fields(top, load(top))).get(name))
 
-    with _reading(path), path.open("rb") as file:
-        is_hdf5 = (
-            file.read(8) == b"\x89HDF\r\n\x1a\n" or scipy.io.matlab.matfile_version(path)[0] == 2
-        )
-        variables = [] if is_hdf5 else scipy.io.whosmat(path)
-    if is_hdf5:
-        return hdf5_arrays(path)
-    arrays: dict[str, Any] = {}
-    for name, shape, kind in variables:
-        if kind == "struct":
-            arrays.update(fields(name, load(name, shape)))
-        else:
-            arrays[name] = lambda n=name, s=shape: _plain(f"{path}, variable {n!r}", load(n, s))
+    in_hdf5 = h5py.is_hdf5(path)
+    arrays = dict(hdf5_arrays(path, options)) if in_hdf5 else {}
+    with reading(path, DAMAGED), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        if in_hdf5 and file.read(6) != b"MATLAB":
+            return arrays
+        variables = matio.whosmat(path)
+    if in_hdf5:  # Plain numbers are read one by one, since a struct may be many gigabytes.
+        with h5py.File(path) as file:
+            for name in list(arrays):
+                is_sparse = "MATLAB_sparse" in (node := file[name]).parent.attrs
+                if is_sparse or node.dtype.kind not in "iuf" or _is_coded(node.attrs):
+                    check_size(f"{path}, variable {name!r}", node.shape)
+                    del arrays[name]
+                    name = node.parent.name[1:] if is_sparse else name
+                    arrays[name] = partial(read, name.replace("/", "."))
+    for name, (_, kind) in variables.items():
+        if kind in ("table", "timetable") or (kind == "struct" and not in_hdf5):
+            with suppress(InputError):  # It may not be needed. If it is, `read` says why it fails.
+                arrays |= {key: partial(read, key) for key, _ in _fields(name, load(name))}
+        if not any(key == name or key.startswith((f"{name}.", f"{name}/")) for key in arrays):
+            arrays[name] = partial(read, name)
     return arrays
 
 
-def hdf5_arrays(path: Path) -> Arrays:
-    """The data sets in an HDF5 file, by their paths. MATLAB's get back its order of axes."""
-    require_extra("h5py", "hdf5", f"Reading {path}")
-    import h5py
+def _is_coded(attributes: Any) -> bool:
+    is_text = attributes.get("MATLAB_class") in (b"char", "char")
+    return is_text or "MATLAB_object_decode" in attributes or "MATLAB_empty" in attributes
 
-    def values(origin: str, node: Any, nested: bool = False) -> np.ndarray:
-        check_size(origin, node.shape or ())
-        check_bytes(origin, math.prod(node.shape or ()) * node.dtype.itemsize)
-        if "MATLAB_object_decode" in node.attrs or "MATLAB_empty" in node.attrs:
-            raise InputError(f"{origin} is empty, or is a MATLAB object. {_ADVICE}")
-        array = np.asarray(node.asstr()[()] if h5py.check_string_dtype(node.dtype) else node[()])
-        if "MATLAB_class" not in node.attrs and not is_matlab:
-            return array
-        array = array.T
-        if node.attrs.get("MATLAB_class") in (b"char", "char"):
-            return np.array(["".join(map(chr, row)) for row in array])
-        if h5py.check_ref_dtype(node.dtype) and not nested:
-            cells = np.empty(array.shape, object)
-            for index, reference in np.ndenumerate(array):
-                cells[index] = values(origin, node.file[reference], nested=True)
-            return cells
-        return array
 
-    def read(name: str) -> np.ndarray:
-        with _reading(path), h5py.File(path) as file:
-            origin = f"{path}, variable {name!r}"
-            return _plain(origin, values(origin, file[name]))
-
-    names: list[str] = []
-    with _reading(path), h5py.File(path) as file, path.open("rb") as raw:
-        is_matlab = raw.read(6) == b"MATLAB"
-        file.visit(names.append)
-        names = [n for n in names if n[0] != "#" and isinstance(file[n], h5py.Dataset)]
-    return {name: partial(read, name) for name in names}
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    is_struct = isinstance(value, np.ndarray) and value.dtype.names
+    if not is_struct:
+        yield name, value
+    for field in value.dtype.names if is_struct else getattr(value, "columns", ()):
+        inner = value[field].item() if is_struct and value.size == 1 else value[field]
+        yield from _fields(f"{name}.{field}", inner)
 
 
 def _plain(origin: str, value: Any) -> np.ndarray:
-    """Numbers or text, from a sparse matrix or from a cell for each sample too."""
+    """Numbers or text, from a sparse matrix, a category or a cell for each sample too."""
     if hasattr(value, "toarray"):
         check_size(origin, value.shape)
         return np.asarray(value.toarray())
-    if value.dtype == object:
-        cells = [np.squeeze(cell) for cell in value.flat]
+    missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.zeros((), bool)
+    value = np.asarray(value)
+    if value.dtype.kind in "OT" and value.size:
+        value = np.where(missing, value.flat[missing.argmin()], value) if missing.any() else value
+        cells = [np.squeeze(np.array(cell)) for cell in value.flat]
         if len({(cell.shape, cell.dtype.kind == "U") for cell in cells}) == 1:
-            value = np.stack(cells).reshape(*(n for n in value.shape if n > 1), *cells[0].shape)
+            value = np.stack(cells).reshape((*(n for n in value.shape if n > 1), *cells[0].shape))
     if value.dtype.kind not in "biufUS":
-        raise InputError(f"{origin} holds neither real numbers of one shape nor text. {_ADVICE}")
-    return np.asarray(np.char.strip(value) if value.dtype.kind == "U" else value)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Neither library has a base class for what a damaged file raises.
-        raise InputError(f"{path} is damaged, or is not a MATLAB or HDF5 file: {error}") from error
+        raise InputError(
+            f"{origin} holds neither real numbers of one shape nor text. "
+            "Save it as a numeric array, or as a cell array of text (cellstr)."
+        )
+    value = np.asarray(np.char.strip(value) if value.dtype.kind == "U" else value)
+    return np.ma.array(value, mask=missing.reshape(value.shape)) if missing.any() else value

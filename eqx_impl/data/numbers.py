@@ -8,8 +8,12 @@ import pyarrow.compute as pc
 
 Decimal = Literal["point", "comma"]
 
+# The point of a number that its file has typed. It counts under either mark, and is never dropped.
+TYPED_POINT = "\u2396"
+
 
 def _pattern(mark: str, group: str) -> str:
+    mark += TYPED_POINT
     whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '’\x{{a0}}\x{{202f}}]\d{{3}})+)"
     return rf"^[-+−]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+−]?\d+)?$"
 
@@ -43,7 +47,9 @@ def parse_numbers(cells: pa.ChunkedArray, decimal: Decimal, booleans: bool = Tru
     distinct, rows = distinct_texts(cells)
     plain = pc.if_else(_matches(distinct, _PATTERNS[decimal]), distinct, "nan")
     plain = pc.replace_substring(plain, "," if decimal == "point" else ".", "")
-    plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
+    plain = pc.replace_substring(
+        pc.replace_substring_regex(plain, f"[,{TYPED_POINT}]", "."), "−", "-"
+    )
     plain = pc.replace_substring_regex(plain, r"[^-.\w]", "")
     values = plain.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
     if booleans and _matches(distinct, "(?i)^(true|false|)$").all():

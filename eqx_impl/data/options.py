@@ -2,12 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import pydantic
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
-from .._support.options import Flag, Names, Options
+from .._support.options import CommaSeparated, Flag, Names, Options
 
 HUB_IDS = {
     "mnist": "ylecun/mnist",
@@ -25,15 +25,22 @@ def _flag(text: str, metavar: str | None = None) -> Flag:
     return Flag(text, metavar, lambda values: "data" not in values)
 
 
+def _nwb(text: str, metavar: str) -> Flag:
+    return Flag(text, metavar, lambda v: "data" not in v and v["dataset"].lower().endswith(".nwb"))
+
+
 class DataOptions(Options):
     """The data flags of `disinhibit train`, with underscores for hyphens."""
+
+    raw_units: ClassVar[bool] = False  # Both are for stored runs: see `earlier.py`.
+    uncorrected: ClassVar[bool] = False
 
     dataset: Annotated[
         str,
         Field(min_length=1),
         _flag(
             "digits, mnist, fashion-mnist, cifar10, a Hugging Face id, or a path: CSV, Excel, "
-            "Parquet, .npz, .mat, HDF5, or a folder of IDX files, Parquet files or images.",
+            "Parquet, .npz, .mat, HDF5, NWB, or a folder of arrays, Parquet files or images.",
             "NAME|PATH",
         ),
     ] = "digits"
@@ -47,6 +54,24 @@ class DataOptions(Options):
         Names, _flag("Input columns or variables. [default: all other columns]", "A,B,…")
     ] = ()
     ignore: Annotated[Names, _flag("Columns to leave out. [default: none]", "A,B,…")] = ()
+    group: Annotated[
+        str | None,
+        _flag("A column or array, such as the trial: no group is in two splits.", "NAME"),
+    ] = None
+    split: Annotated[
+        Literal["random", "blocks"], Flag("blocks: hold out stretches of samples in time order.")
+    ] = "random"
+    window: Annotated[
+        tuple[float, ...],
+        CommaSeparated,
+        _nwb("NWB: seconds from --align. [default: what all trials cover]", "START,STOP"),
+    ] = ()
+    align: Annotated[str, _nwb("NWB: the trials' column of times that is 0.", "NAME")] = (
+        "start_time"
+    )
+    bin_width: Annotated[
+        PositiveFloat | None, _nwb("NWB: divides the window. [default: one bin]", "SECONDS")
+    ] = None
     task: Annotated[
         Literal["auto", "classification", "regression"], Flag("What the targets are.")
     ] = "auto"
@@ -85,17 +110,9 @@ class DataOptions(Options):
     ] = 0.1
     seed: Annotated[int, Field(ge=0, lt=2**32), Flag("Seed of all random choices.")] = 0
 
-    def needs_positions(self) -> bool:
-        """Whether the model must know which axes of a sample are space or time."""
-        return False
-
-    def shares_weights(self) -> bool:
-        """Whether all positions of a channel must be scaled alike."""
-        return False
-
-    def needs_rates(self) -> bool:
-        """Whether no input may be negative."""
-        return False
+    def needs(self) -> tuple[bool, ...]:
+        """The fields of `encoding.Needs`, which only a model's settings know."""
+        return ()
 
     @pydantic.field_validator("dataset", "test_data", mode="before")
     @classmethod

@@ -41,7 +41,9 @@ def find_positions(samples: Samples, channels: str) -> Positions:
             "trials × channels × time."
         )
     shape, side = shape or samples.inputs.shape[1:], channels
-    if channels == "auto" and len(shape) > 2:
+    if channels == "auto" and samples.layout.binning:
+        side = "first"
+    elif channels == "auto" and len(shape) > 2:
         side = "first" if shape[0] < shape[-1] else "last"
     elif channels == "auto":
         is_image = min(shape) > _FEW_CHANNELS and max(shape) < 1.5 * min(shape)

@@ -1,18 +1,32 @@
 """Samples as a reader finds them, before any split or scaling, and the limits on their size."""
 
 import hashlib
+import logging
 import math
+import os
 from dataclasses import dataclass, replace
+from io import BufferedIOBase
 from typing import NamedTuple
 
 import numpy as np
 
 from .._support.errors import InputError
 
+log = logging.getLogger(__name__)
+
 MAX_VALUES = 2**32
 MAX_FILE_BYTES = 16 * 2**30
 MAX_CLASSES = 10_000
 MAX_LABEL_LENGTH = 1000
+NO_VALUE = ("None", "nan", "<NA>", "NaT")  # How Python, NumPy and pandas print one.
+
+
+class Binning(NamedTuple):
+    """How trials were cut from a recording: bin edges in seconds from `align`, and which units."""
+
+    align: str
+    edges: tuple[float, ...]
+    units: tuple[int, ...] = ()
 
 
 class Layout(NamedTuple):
@@ -26,10 +40,12 @@ class Layout(NamedTuple):
     targets: tuple[str, ...] = ()
     categories: tuple[tuple[str, tuple[str, ...]], ...] = ()  # One-hot columns, with their values.
     samples_last: bool = False
+    pixels: tuple[int, str] | None = None  # Of decoded images: their channels and dtype.
+    binning: Binning | None = None
 
 
 class Gaps(NamedTuple):
-    """A table's missing values: where the first is, and how many each input column has."""
+    """Missing values: where the first is, and how many each input column has."""
 
     first: str = ""
     inputs: tuple[tuple[str, int], ...] = ()
@@ -48,11 +64,29 @@ class Samples:
     are_classes: bool = False  # The source says so, whatever the targets look like.
     names: tuple[str, ...] = ()  # Each sample's file, for images.
     white: int | None = None  # The brightest possible pixel, where the source states it.
+    groups: np.ndarray | None = None  # Each sample's trial or animal, as text.
 
     def take(self, rows: np.ndarray) -> "Samples":
         """Some of the samples."""
-        targets = None if self.targets is None else self.targets[rows]
-        return replace(self, inputs=self.inputs[rows], targets=targets)
+        targets, groups = (x if x is None else x[rows] for x in (self.targets, self.groups))
+        return replace(self, inputs=self.inputs[rows], targets=targets, groups=groups)
+
+    def with_gaps(self, missing: np.ndarray, name: str) -> "Samples":
+        """NaN where the inputs, which go by that name, are missing."""
+        missing = missing.reshape(self.inputs.shape)
+        first = f"{self.origin}, sample {missing.any(axis=1).argmax() + 1}: an input is missing."
+        gaps = Gaps(self.gaps.first or first, ((name, int(missing.sum())),))
+        return replace(self, inputs=np.where(missing, np.nan, self.inputs), gaps=gaps)
+
+    def without_unlabelled(self, missing: np.ndarray) -> "Samples":
+        """Those whose targets are not `missing`."""
+        if not (rows := np.asarray(missing.reshape(len(missing), -1).any(axis=1))).any():
+            return self
+        log.warning(
+            "%s: %d of %d rows have no target, and are dropped.", self.origin, rows.sum(), len(rows)
+        )
+        first = f"{self.origin}, row {rows.argmax() + 1}: the target is missing."
+        return replace(self.take(~rows), gaps=self.gaps._replace(first=first))
 
 
 @dataclass(frozen=True)
@@ -68,7 +102,7 @@ class Source:
         """A digest of every value, to tell whether the data has changed."""
         digest = hashlib.sha256()
         for samples in filter(None, (self.train, self.test, self.validation)):
-            for array in (samples.inputs, samples.targets):
+            for array in (samples.inputs, samples.targets, samples.groups):
                 if array is not None:
                     digest.update(f"{array.shape}{array.dtype.str}".encode())
                     digest.update(np.ascontiguousarray(array).data)
@@ -87,6 +121,16 @@ def check_bytes(origin: object, size: int) -> None:
     """Refuse a file that is beyond the limit once unpacked."""
     if size > MAX_FILE_BYTES:
         raise InputError(f"{origin} is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
+
+
+def read_limited(origin: object, file: BufferedIOBase) -> bytearray:
+    """The rest of a file, unless it is or unpacks to more than the limit."""
+    check_bytes(origin, os.fstat(file.fileno()).st_size)
+    content = bytearray()
+    while chunk := file.read(2**24):
+        check_bytes(origin, len(content) + len(chunk))
+        content += chunk
+    return content
 
 
 def samples_from_arrays(
@@ -111,6 +155,21 @@ def samples_from_arrays(
     return Samples(origin, inputs, y, x.shape[1:] * (x.ndim > 2))
 
 
+def group_names(origin: str, values: np.ndarray, samples: int) -> np.ndarray:
+    """A group for each sample, as text in which 3 and 3.0 are the same."""
+    if values.size != samples or max(values.shape, default=1) != samples:
+        raise InputError(f"{origin} has {samples} samples, but groups of shape {values.shape}.")
+    names = [
+        v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.ravel().tolist()
+    ]
+    groups = np.array(
+        [str(int(v) if isinstance(v, float) and v.is_integer() else v).strip() for v in names]
+    )
+    if (absent := np.isin(groups, ("", *NO_VALUE))).any():
+        raise InputError(f"{origin}, sample {absent.argmax() + 1}: the group is missing.")
+    return groups
+
+
 def check_finite(origin: str, what: str, values: np.ndarray) -> None:
     """Name the first NaN or infinity in a two-dimensional array."""
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
@@ -119,3 +178,10 @@ def check_finite(origin: str, what: str, values: np.ndarray) -> None:
             f"{origin}, {what}, row {row + 1}, column {column + 1}: "
             f"{values[row, column]} is not a finite number."
         )
+
+
+def is_one_hot(targets: np.ndarray) -> bool:
+    """Whether each row is zeros and a single one."""
+    if targets.shape[1] < 2 or targets.dtype.kind in "US":
+        return False
+    return bool(np.isin(targets, (0, 1)).all() and (targets.sum(axis=1) == 1).all())

@@ -6,6 +6,7 @@ import importlib.util
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,13 @@ from .arrow import PARQUET_SUFFIXES, parquet_files, read_parquet, read_parquet_f
 from .columns import samples_from_table
 from .delimited import read_delimited
 from .excel import read_excel
-from .hub import HUB_ID, is_dataset_folder, read_dataset_folder, read_hub
+from .hdf5 import hdf5_arrays
+from .hub import HUB_ID, is_dataset_folder, mixes_class_orders, read_dataset_folder, read_hub
 from .idx import array_sets, is_idx, read_idx
 from .images import IMAGE_SUFFIXES, read_images, visible
-from .matlab import hdf5_arrays, mat_arrays
+from .matlab import mat_arrays
 from .npz import npz_arrays, read_npy
+from .nwb import names_arrays, read_nwb
 from .options import HUB_IDS, NAMED_SETS, DataOptions, path_and_part
 from .samples import Layout, Samples, Source, samples_from_arrays
 from .splits import role_and_rest, source_from_parts
@@ -29,16 +32,21 @@ log = logging.getLogger(__name__)
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat")
 _EXCEL = (".xlsx", ".xlsm")
-_ARRAYS = {".npz": npz_arrays, ".mat": mat_arrays}
-_ARRAYS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nwb"), hdf5_arrays)
+_ARRAYS: dict[str, Any] = {".npz": npz_arrays, ".mat": mat_arrays}
+_ARRAYS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nwb"), hdf5_arrays)
 _SUFFIXES = (*_TEXT, *_EXCEL, *_ARRAYS, *PARQUET_SUFFIXES, *IMAGE_SUFFIXES, ".npy", ".gz", ".xls")
+
+Found = Mapping[str, Table] | Arrays | Source
 
 
 def read_source(options: DataOptions, like: Layout | None = None) -> Source:
     """The samples of `options.dataset`, with `options.test_data` as the test set if given."""
     source = _read(options.dataset, options, like, labelled=True)
-    if not source.train.layout.features and (options.target or options.features or options.ignore):
-        raise InputError(f"{options.dataset} has no columns for --target, --features or --ignore.")
+    names = options.target or options.features or options.ignore or options.group
+    if names and not source.train.layout.features:
+        raise InputError(
+            f"{options.dataset} has no columns for --target, --features, --ignore or --group."
+        )
     if options.test_data is None:
         return source
     test = read_more(options.test_data, options, source.train.layout)
@@ -73,11 +81,7 @@ def _read(name: str, options: DataOptions, like: Layout | None, labelled: bool) 
         return dataclasses.replace(source, revision=revision)
     path, part = local
     try:
-        found = (
-            _open_folder(path, part, labelled)
-            if path.is_dir()
-            else _open_file(path, part, options, labelled)
-        )
+        found = (_open_folder if path.is_dir() else _open_file)(path, part, options, like, labelled)
         if isinstance(found, Source):
             return found
         if isinstance(next(iter(found.values()), None), Table):
@@ -103,8 +107,8 @@ def _check_hub_name(name: str) -> None:
 
 
 def _open_file(
-    path: Path, part: str, options: DataOptions, labelled: bool
-) -> Mapping[str, Table] | Arrays | Source:
+    path: Path, part: str, options: DataOptions, like: Layout | None, labelled: bool
+) -> Found:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in _EXCEL:
         return {"train": read_excel(path, part, options)}
@@ -112,28 +116,31 @@ def _open_file(
     if suffix in _TEXT:
         return {"train": read_delimited(path, options)}
     if suffix in PARQUET_SUFFIXES:
-        return {"train": read_parquet(path)}
-    if suffix in _ARRAYS and (len(arrays := _ARRAYS[suffix](path)) != 1 or not labelled):
+        return {"train": read_parquet(path, options)}
+    if suffix == ".nwb" and not names_arrays(path, options, like):
+        return Source(read_nwb(path, options, like, labelled))
+    if suffix in _ARRAYS and (len(arrays := _ARRAYS[suffix](path, options)) != 1 or not labelled):
         return arrays
     if not (suffix in (".npy", *_ARRAYS, *IMAGE_SUFFIXES) or is_idx(path)):
         raise InputError(
-            f"{path}: this kind of file is not read. Use CSV, .xlsx, Parquet, .npz, .mat or HDF5."
+            f"{path}: this kind is not read. Use CSV, .xlsx, Parquet, .npz, .mat, HDF5 or NWB."
         )
     if labelled:
         raise InputError(f"{path} holds no labels. Give the folder with all the data, or an .npz.")
     if suffix in IMAGE_SUFFIXES:
-        return Source(read_images(path, labelled))
+        return Source(read_images(path, options, like, labelled))
     return Source(
         samples_from_arrays(str(path), (read_idx if is_idx(path) else read_npy)(path), None)
     )
 
 
-def _open_folder(folder: Path, part: str, labelled: bool) -> Mapping[str, Table] | Arrays | Source:
+def _open_folder(
+    folder: Path, part: str, options: DataOptions, like: Layout | None, labelled: bool
+) -> Found:
     # torchvision keeps its IDX files in NAME/raw/.
-    nested = {
-        p.parent.name: array_sets(p) for p in (folder / "raw", *folder.glob("*/raw")) if p.is_dir()
-    }
-    sets = array_sets(folder) or {
+    raws = filter(Path.is_dir, (folder / "raw", *folder.glob("*/raw")))
+    nested = {raw.parent.name: array_sets(raw, options) for raw in raws}
+    sets = array_sets(folder, options) or {
         "-".join(filter(None, (outer * (len(nested) > 1), name))): arrays
         for outer, inner in nested.items()
         for name, arrays in inner.items()
@@ -141,10 +148,10 @@ def _open_folder(folder: Path, part: str, labelled: bool) -> Mapping[str, Table]
     _check_part(folder, part, list(sets))
     if sets:
         return sets[part] if part else next(iter(sets.values()))
-    if is_dataset_folder(folder):
+    if is_dataset_folder(folder) and (options.uncorrected or not mixes_class_orders(folder)):
         return read_dataset_folder(folder)
     if parquet_files(folder):
-        return read_parquet_folder(folder)
+        return read_parquet_folder(folder, options)
     roles = {
         role: path
         for path in visible(folder)
@@ -152,9 +159,11 @@ def _open_folder(folder: Path, part: str, labelled: bool) -> Mapping[str, Table]
         if role and not rest and path.is_dir()
     }
     if not any(path.is_dir() for path in (visible(roles["train"]) if "train" in roles else ())):
-        return Source(read_images(folder, labelled))  # "train" may be a class, beside "car".
+        return Source(read_images(folder, options, like, labelled))  # "train" may be a class.
     log.info("%s: using the subfolders %s.", folder, listed(path.name for path in roles.values()))
-    return source_from_parts(roles, lambda role, _: read_images(roles[role], labelled), None)
+    return source_from_parts(
+        roles, lambda role, like: read_images(roles[role], options, like, labelled), like
+    )
 
 
 def _check_part(path: Path, part: str, parts: Sequence[str]) -> None:

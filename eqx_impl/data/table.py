@@ -12,7 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._support.errors import InputError
-from .numbers import Decimal, distinct_texts, parse_numbers, sure_decimals, unsure_decimal
+from .numbers import (
+    TYPED_POINT,
+    Decimal,
+    distinct_texts,
+    parse_numbers,
+    sure_decimals,
+    unsure_decimal,
+)
 from .samples import MAX_LABEL_LENGTH
 
 log = logging.getLogger(__name__)
@@ -23,7 +30,7 @@ NO_NUMBER = ("na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "–", "<na>"
 
 def tidy(text: str) -> str:
     """Text without padding, with accents and spaces in one form however the system spelled them."""
-    return unicodedata.normalize("NFC", text).replace("\xa0", " ").strip()
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace(TYPED_POINT, ".").strip()
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Table:
     index: frozenset[str] = frozenset()  # Columns that the file declares to be its index,
     categorical: frozenset[str] = frozenset()  # and to be categories.
     folder: Path = Path()  # Where the paths of its images start.
+    cache: Path | None = None  # Where its decoded images may be kept, if it never changes.
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -60,7 +68,7 @@ class Table:
         cells = self.columns[name]
         if not self.is_text(name):
             return np.asarray(pc.is_null(cells, nan_is_null=True))
-        folded = {"", *map(str.casefold, marks)}
+        folded = {"", *(m.casefold().replace(".", p) for m in marks for p in (".", TYPED_POINT))}
         found = [t for t in pc.unique(cells).to_pylist() if t is None or t.casefold() in folded]
         if not found:
             return np.zeros(len(cells), bool)
@@ -168,10 +176,7 @@ class Table:
         """Warn of values that differ only in letter case, width or a full stop."""
         spellings: dict[str, str] = {}
         for value in sorted(values):
-            if (
-                other := spellings.setdefault(
-                    unicodedata.normalize("NFKC", value).casefold().rstrip("."), value
-                )
-            ) != value:
+            plain = unicodedata.normalize("NFKC", value).casefold().rstrip(".")
+            if (other := spellings.setdefault(plain, value)) != value:
                 where = f"{self.origin}, column {name!r}"
                 log.warning("%s: %r and %r count as two %s.", where, other, value, kind)

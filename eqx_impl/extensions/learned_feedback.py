@@ -42,10 +42,16 @@ class LearnedFeedback(RandomFeedback):
     """Each batch moves the trace towards ξcᵀ, while the controller holds y against noise ξ.
 
     `noise` is the size of ξ, or ξ itself: one (batch, interneurons) array for each layer.
+    The first trace is random, and must not outweigh J: `start` is smaller where J is.
     """
 
     decay: float = 0.005
     noise: float | Layers = 0.1
+    start: float = 1.0
+
+    def init(self, key: PRNGKeyArray, like: State) -> Traces:
+        # ‖J‖ does not grow with a layer's width, so neither may the trace's norm.
+        return tuple(self.start * min(1, 16 / len(q) ** 0.5) * q for q in super().init(key, like))
 
     def update(
         self, state: Traces, trial: Trial, weights: tuple[FeedbackWeights, ...]

@@ -9,6 +9,7 @@ from .._support.files import make_folder, write_text
 from .._support.plotting import panels, save
 from .._support.tables import csv_text
 from ..data.dataset import Dataset, encode, prepare, with_gaps_handled
+from ..data.earlier import RawUnits
 from ..data.options import DataOptions
 from ..data.samples import Samples
 from ..data.sources import read_more
@@ -59,7 +60,7 @@ def evaluate(
         )
     model = load_model(run, device)
     if test_data:
-        samples = _read(model, test_data, reading, labelled=True)
+        samples = _read(run, model, test_data, reading, labelled=True)
         samples = with_gaps_handled(samples, model.settings.missing)
         split = encode(samples, model.encoding, model.settings.dtype)
     else:
@@ -80,7 +81,7 @@ def predict(
     if out and out.exists():
         raise InputError(f"{out} already exists. Choose another --out.")
     model = load_model(run, device)
-    samples = _read(model, file, reading, labelled=False)
+    samples = _read(run, model, file, reading, labelled=False)
     outputs = model.outputs(samples)
     predictions = model.decode(outputs)
     columns: list[tuple[str, list[object]]] = (
@@ -103,11 +104,11 @@ def predict(
     return table
 
 
-def _read(model: Model, file: str, reading: dict[str, str], labelled: bool) -> Samples:
+def _read(run: Path, model: Model, file: str, reading: dict[str, str], labelled: bool) -> Samples:
     task = "classification" if model.encoding.classes else "regression"
     classes = set(map(str.casefold, model.encoding.classes))
     marks = [mark for mark in model.settings.missing_marks if mark.casefold() not in classes]
-    options = DataOptions().replace(
+    options = (DataOptions if read_config(run).data_format >= 3 else RawUnits)().replace(
         task=task, target=model.encoding.layout.targets, missing_marks=marks, **reading
     )
     return read_more(file, options, model.encoding.layout, labelled)

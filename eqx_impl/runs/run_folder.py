@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import logging
 import platform
 import re
 import secrets
@@ -17,14 +18,17 @@ import pydantic
 
 from .._support.errors import FolderInUse, InputError, first_problem
 from .._support.files import check_format, make_folder, read_document, write_json, write_text
-from ..data.earlier import as_first_read
+from ..data.earlier import as_read_before, is_misread
 from ..data.encoding import Encoding
+from ..data.options import NAMED_SETS
 from ..data.samples import Source
 from ..data.sources import read_source
 from ..training.model import Metrics
 from ..training.settings import Settings
 
-FORMAT = 2
+log = logging.getLogger(__name__)
+
+FORMAT = 3
 CONFIG, CHECKPOINT, METRICS, RESULT, CURVES = RUN_FILES = (
     "config.json",
     "checkpoint.npz",
@@ -46,14 +50,23 @@ class RunConfig(pydantic.BaseModel, frozen=True):
     versions: dict[str, str]
     data_fingerprint: str
     data_revision: str | None = None
-    data_format: int = 1  # The format whose release read the data. A resume does not change it.
+    data_format: int = 1  # The format whose release began the run. A resume does not change it.
     encoding: Encoding
 
     def source(self, settings: Settings, given: Source | None = None) -> Source:
         """The data that the settings name, or that is `given`, read as it was for this run."""
-        if self.data_format == 1:
-            return as_first_read(settings, self.encoding.layout, self.data_fingerprint, given)
-        return given or read_source(settings)
+        if self.data_format >= 3:
+            return given or read_source(settings)
+        layout, is_first = self.encoding.layout, self.data_format == 1
+        source = as_read_before(settings, layout, self.data_fingerprint, is_first, given)
+        if not (given or is_first or settings.dataset in NAMED_SETS) and is_misread(
+            settings, source
+        ):
+            log.warning(
+                "An earlier release misread %s, and this run keeps that reading. Train a new run.",
+                settings.dataset,
+            )
+        return source
 
 
 def installed_versions() -> dict[str, str]:
@@ -153,10 +166,10 @@ def check_same_run(
     fingerprint: str,
     custom: dict[str, str],
 ) -> None:
-    """Refuse any change but more epochs, or the same data at another path."""
+    """Refuse any change but more epochs, another device, or the same data at another path."""
     old: dict[str, Any] = stored.settings.model_dump() | stored.custom
     new: dict[str, Any] = settings.model_dump() | custom
-    allowed = {"epochs"} if settings.epochs > stored.settings.epochs else set()
+    allowed = {"device", "epochs"} if settings.epochs > stored.settings.epochs else {"device"}
     if fingerprint == stored.data_fingerprint:
         allowed |= {"dataset", "test_data"}
     changes = [

@@ -23,6 +23,9 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
         for split in ("test", "validation")
         if any(result.get(f"{split}_{score}") is not None for result in results.values())
     ]
+    plotted = list(scores)
+    if any("test_commonest" in result for result in results.values()):
+        scores += ["test_balanced_accuracy", "test_commonest"]
     groups: dict[Labels, list[Metrics]] = {tuple(cell.labels.values()): [] for cell in cells}
     runs: dict[Labels, list[list[Any]]] = {labels: [] for labels in groups}
     for cell in cells:
@@ -54,7 +57,7 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
     _write(out / "summary.md", markdown + "\n")
     if scores:
         with unless_in_use():
-            _plot(out / "summary.png", columns, scores, spreads)
+            _plot(out / "summary.png", columns, plotted, spreads)
     return markdown
 
 
@@ -77,7 +80,7 @@ def _spread(results: list[Metrics], score: str) -> tuple[float | None, float | N
 
 
 def _plus_minus(score: str, spread: tuple[float | None, float | None]) -> str:
-    style = ".2f" if score.endswith("accuracy") else ".4g"
+    style = ".4g" if score.endswith("mse") else ".2f"
     return " ± ".join(format(x, style) for x in spread if x is not None)
 
 

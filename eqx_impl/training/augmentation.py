@@ -18,6 +18,7 @@ class Augmentation(eqx.Module):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     axes: tuple[int, ...] = eqx.field(static=True)  # Those of position; a flip is along the last.
+    mirrors: bool = eqx.field(static=True, default=True)
 
     def __call__(self, key: PRNGKeyArray, inputs: Inputs) -> Inputs:
         return jax.vmap(self._one)(jax.random.split(key, len(inputs)), inputs)
@@ -31,7 +32,7 @@ class Augmentation(eqx.Module):
             size = self.shape[axis]
             most = max(1, size // _SHIFTS_PER_EXTENT)
             places = jnp.arange(size) + jax.random.randint(key, (), -most, most + 1)
-            if axis == self.axes[-1] and len(self.axes) > 1:
+            if axis == self.axes[-1] and len(self.axes) > 1 and self.mirrors:
                 places = jnp.where(jax.random.bernoulli(flip_key), places[::-1], places)
             sample = jnp.take(sample, jnp.clip(places, 0, size - 1), axis)
         return sample.ravel()

@@ -21,6 +21,7 @@ from ..equilibrium import Solver
 from ..extensions.assembly import Assembly
 from ..extensions.convolution import Convolution, centred_he
 from ..extensions.dale import Dale
+from ..extensions.learned_feedback import LearnedFeedback
 from ..extensions.named import Learning
 from ..pair import Pair
 from ..parts import Connection, Feedback, Microcircuit, RateFunction, Tangent
@@ -175,14 +176,30 @@ def _convolutions(settings: Settings, encoding: Encoding) -> tuple[Convolution, 
 
 
 def make_trainer(
-    settings: Settings, encoding: Encoding, parts: Parts = Parts(), samples: int = 1
+    settings: Settings, encoding: Encoding, parts: Parts = Parts(), samples: int = 1, began: int = 3
 ) -> Trainer:
-    """The trainer that the settings describe. Its numbers are traced, so they compile nothing."""
-    learning = None
+    """The trainer that the settings describe. Its numbers are traced, so they compile nothing.
+
+    A run that `began` before format 3 keeps the step that it had under a potential scale.
+    """
+    learning, factor = (
+        None,
+        settings.potential_scale or (_CONV_POTENTIAL_SCALE if settings.conv else 1),
+    )
+    # Adam takes no notice of an update's size.
+    normalised = (
+        began >= 3
+        and settings.rule != "backprop"
+        and bool(parts.optimiser or settings.optimiser != "adam")
+    )
     if settings.rule != "backprop":
         names = {field.name for field in dataclasses.fields(Learning)}
         chosen: dict[str, Any] = settings.model_dump(include=names)
         chosen["rule"] = RULES[settings.rule]
+        if settings.feedback == "learned":
+            chosen["feedback"] = LearnedFeedback(
+                settings.alpha, settings.feedback_decay, settings.feedback_noise, 1 / factor
+            )
         learning = Learning(**chosen | {k: v for k, v in parts.given().items() if k in names})
     steps = None
     if settings.schedule == "cosine":
@@ -198,15 +215,12 @@ def make_trainer(
         settings.stability_samples,
         # A user's part may average over its whole batch, so it is never shown padding.
         pads=not (parts.rule or parts.feedback or parts.tangent),
-        augmentation=Augmentation(positions.shape, positions.axes) if positions else None,
-        scale=_potential_scale(settings),
+        augmentation=Augmentation(positions.shape, positions.axes, settings.mirror)
+        if positions
+        else None,
+        scale=None if factor == 1 else PotentialScale(factor, normalised),
     )
     return with_traced_numbers(trainer, settings.dtype)
-
-
-def _potential_scale(settings: Settings) -> PotentialScale | None:
-    factor = settings.potential_scale or (_CONV_POTENTIAL_SCALE if settings.conv else 1)
-    return None if factor == 1 else PotentialScale(factor)
 
 
 def _solver(settings: Settings) -> Solver:
@@ -234,8 +248,11 @@ class Blueprint(NamedTuple):
         if settings.conv:
             gains[-1] *= _CONV_READOUT_GAIN
         if settings.conv and settings.rule != "backprop":
-            # A pair passes on half of what a plain softplus would, and a balanced one all.
-            gains[1:] *= 2 - settings.kappa
+            # A cell's own loop divides what it passes on: by 2 in the paper, and by 1 if balanced.
+            gains[1:] *= (
+                max(1 - settings.beta_exc * settings.kappa, 0)
+                + settings.beta_exc * settings.beta_inh
+            )
         init = "centred" if settings.conv else settings.init
         return cls(sizes, init, settings.dtype, settings.lesion, np.uint32(settings.seed), gains)
 

@@ -66,7 +66,7 @@ def train(
         if stored:
             run_folder.check_same_run(folder, stored, settings, fingerprint, custom)
         dataset = prepare(source, settings, settings.dtype, stored.encoding if stored else None)
-        _describe(dataset)
+        _describe(dataset, settings)
         config = run_folder.RunConfig(
             settings=settings,
             custom=custom,
@@ -79,7 +79,13 @@ def train(
         del source
         dataset = dataset._replace(train=jax.device_put(dataset.train))
         trainer, blueprint = (
-            make_trainer(settings, dataset.encoding, parts, len(dataset.train.inputs)),
+            make_trainer(
+                settings,
+                dataset.encoding,
+                parts,
+                len(dataset.train.inputs),
+                stored.data_format if stored else run_folder.FORMAT,
+            ),
             Blueprint.of(settings, dataset.encoding),
         )
         shapes = initial_state.prepare(trainer, blueprint)
@@ -140,8 +146,23 @@ def _start_compiling(trainer: Trainer, state: TrainState, model: Model, dataset:
         probe_stability.prepare(trainer.circuit, state.network, probe)
 
 
-def _describe(dataset: Dataset) -> None:
+def _describe(dataset: Dataset, settings: Settings) -> None:
     encoding = dataset.encoding
+    if (
+        settings.augment
+        and settings.mirror
+        and encoding.positions
+        and encoding.positions.extent[1:]
+    ):
+        # Only decoded images are known to be images.
+        log.log(
+            logging.INFO
+            if encoding.layout.pixels or settings.channels != "auto"
+            else logging.WARNING,
+            "Half of the training samples are mirrored along their last axis of %d. If that is "
+            "time, or if left and right matter, say --no-mirror.",
+            encoding.positions.extent[-1],
+        )
     log.info(
         "%d training, %d validation and %d test samples; %d inputs; %s.",
         *(len(split.inputs) for split in dataset[:3]),
@@ -167,7 +188,10 @@ def _open(
             and before
             and before.settings.epochs < config.settings.epochs
         ):
-            log.info("The cosine now ends at the new last epoch, so the learning rate rises again.")
+            log.warning(
+                "The cosine now ends at the new last epoch, so the learning rate rises again. "
+                "A fresh run of that length would end elsewhere."
+            )
     elif resume:
         log.info("%s holds no checkpoint yet; starting from the beginning.", folder)
     if len(history) < config.settings.epochs:

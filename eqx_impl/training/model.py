@@ -33,6 +33,7 @@ from .settings import Settings
 Metrics = dict[str, float | None]
 
 _CHUNK = 250
+_UNEQUAL = 1.3  # The commonest class over the rarest.
 
 
 class Response(NamedTuple):
@@ -93,6 +94,7 @@ class Model:
         metrics: Metrics = {"accuracy": None}
         if self.encoding.classes:
             metrics["accuracy"] = 100 * int(np.sum(outputs.argmax(axis=1) == labels)) / len(labels)
+            metrics |= _against_imbalance(labels, outputs.argmax(axis=1))
         else:
             metrics["mse"] = float(np.mean((self.decode(outputs) - self.decode(labels)) ** 2))
         return metrics | {"loss": float(losses.mean(dtype=np.float64))}, outputs
@@ -123,6 +125,19 @@ class Model:
         )
         inputs = np.zeros((_CHUNK, encoding.inputs), dtype)
         return circuit, self.settings.rule == "backprop", soft_target, self.network, inputs, labels
+
+
+def _against_imbalance(labels: np.ndarray, predicted: np.ndarray) -> Metrics:
+    """If the classes are unequal: the mean of their accuracies, and the commonest one's share."""
+    counts = np.bincount(labels)
+    present = counts > 0
+    if counts.max() <= _UNEQUAL * counts[present].min() + 1 and present.sum() > 1:
+        return {}
+    recalls = np.bincount(labels, predicted == labels)[present] / counts[present]
+    return {
+        "balanced_accuracy": 100 * float(recalls.mean()),
+        "commonest": 100 * int(counts.max()) / len(labels),
+    }
 
 
 @Compiled

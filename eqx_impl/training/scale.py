@@ -7,15 +7,21 @@ factor is small, so they learn slowly and whole channels fall silent. Outside it
 from typing import Any
 
 import equinox as eqx
+import jax
 import optax
 
 from ..dynamics import Network
 
 
 class PotentialScale(eqx.Module):
-    """Multiplies the first layer's weights and all biases by `factor`, and divides the readout."""
+    """Multiplies the first layer's weights and all biases by `factor`, and divides the readout.
+
+    A gradient in the hidden layers shrinks by that factor. A rule's update does not, if Q has a
+    fixed norm, and is then `normalised`.
+    """
 
     factor: float
+    normalised: bool = eqx.field(static=True, default=False)
 
     def up(self, network: Network) -> Network:
         """The same network with potentials `factor` times as large, if φ had no bend."""
@@ -27,6 +33,9 @@ class PotentialScale(eqx.Module):
         self, optimiser: Any, gradient: Network, state: optax.OptState, network: Network
     ) -> tuple[Network, optax.OptState]:
         """The optimiser works on the unscaled network, so its learning rate suits any factor."""
+        if self.normalised:
+            less = jax.tree.map(lambda x: x / self.factor, gradient)
+            gradient = Network(less.weights, less.biases, gradient.readout)
         unscaled = PotentialScale(1 / self.factor).up(network)
         changes, state = optimiser.update(self.up(gradient), state, unscaled)
         return self.up(changes), state

@@ -182,17 +182,15 @@ class Settings(DataOptions):
         _flag("Whether the learning rate falls to 0 by the last epoch.", _built_in("optimiser")),
     ] = "constant"
     augment: Annotated[StrictBool, Flag("Shift and mirror the training samples at random.")] = False
+    mirror: Annotated[
+        StrictBool,
+        _flag("Whether --augment mirrors images, besides shifting.", _is("augment", True)),
+    ] = True
     dtype: Annotated[Literal["float32", "float64"], Flag("Precision.")] = "float32"
     device: Annotated[Literal["auto", "cpu", "gpu"], Flag("Where to compute.")] = "auto"
 
-    def needs_positions(self) -> bool:
-        return bool(self.conv or self.augment)
-
-    def shares_weights(self) -> bool:
-        return bool(self.conv)
-
-    def needs_rates(self) -> bool:
-        return self.dale
+    def needs(self) -> tuple[bool, ...]:
+        return bool(self.conv), self.augment, self.dale
 
 
 def unused_settings(settings: Settings, passed_in: Collection[str] = ()) -> set[str]:

@@ -125,6 +125,8 @@ def test_a_mat_file_of_version_7_3_has_its_axes_reversed(tmp_path):
         write("y", LABELS[:, None] * 1.0, "double")
         texts = [np.array([list(map(ord, name))], "u2") for name in NAMES]
         cells = [write(f"#refs#/{i}", text, "char") for i, text in enumerate(texts)]
+        for reference in cells:
+            file[reference].attrs["MATLAB_int_decode"] = 2
         write("kind", np.array([cells], h5py.ref_dtype).T, "cell")
         write("words", np.ones((30, 1), "u4"), "string")
         file["words"].attrs["MATLAB_object_decode"] = 3
@@ -132,7 +134,7 @@ def test_a_mat_file_of_version_7_3_has_its_axes_reversed(tmp_path):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     assert_is_the_counts(read(path).train)
     assert_is_the_counts(read(path, target="kind").train, NAMES)
-    with pytest.raises(InputError, match="cellstr"):
+    with pytest.raises(InputError, match="variable 'words'"):
         read(path, target="words")
 
 

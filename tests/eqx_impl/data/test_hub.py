@@ -128,3 +128,13 @@ def test_a_gated_set_shows_its_card_and_refuses_its_files(hub):
     hub.repositories["lab/gated"], hub.troubles = repository(train=parquet(TRAIN)), [0, *[403] * 9]
     with pytest.raises(InputError, match="Ask for access"):
         read("lab/gated")
+
+
+def test_images_are_decoded_once_and_a_damaged_copy_is_replaced(hub, tmp_path, monkeypatch):
+    hub.repositories["ylecun/mnist"] = repository(train=parquet(TRAIN), test=parquet(TEST))
+    read("mnist")
+    kept, _ = (tmp_path / "cache").rglob("pixels-*")
+    kept.write_bytes(kept.read_bytes()[:200])
+    assert_is_the_sample_data(read("mnist"))
+    monkeypatch.delattr(Image, "open")
+    assert_is_the_sample_data(read("mnist"))

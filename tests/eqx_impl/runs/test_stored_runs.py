@@ -46,7 +46,7 @@ def test_a_stored_sweep_s_folders_keep_their_names():
 def test_a_run_from_a_later_release_is_refused(tmp_path):
     run = shutil.copytree(STORED / "digits", tmp_path / "run")
     config = json.loads((run / "config.json").read_text())
-    (run / "config.json").write_text(json.dumps(config | {"format": 3}))
+    (run / "config.json").write_text(json.dumps(config | {"format": 99}))
     assert "Upgrade" in run_cli("evaluate", run, status=2).stderr
 
 
@@ -94,3 +94,11 @@ def test_a_stored_run_of_format_2_predicts_and_goes_on(tmp_path):
     assert load_model(run).encoding.layout.categories == (("layer", ("L4", "L5")),)
     run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", stored / "cells.csv")
     assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(1.1192936, rel=1e-5)
+
+
+def test_a_stored_run_keeps_its_misreading_and_says_so(tmp_path):
+    stored = STORED.with_name("format-2")
+    run = shutil.copytree(stored / "packed", tmp_path / "run")
+    moved = ("--dataset", stored / "packed.h5")
+    assert "misread" in run_cli("train", "--resume", "--out", run, "--epochs=2", *moved).stderr
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(0.9140069, rel=1e-5)
