@@ -20,7 +20,8 @@ def apply(matrix: Float[Array, "rows columns"], x: Float[Array, "*batch columns"
 
 def take(tree: PyTree, samples: Samples | int | tuple[Samples | int, ...]) -> PyTree:
     """Some samples of every array in a tree."""
-    return jax.tree.map(lambda x: x[samples], tree)
+    traced = isinstance(samples, jax.Array)  # NumPy's arrays cannot take such an index.
+    return jax.tree.map(lambda x: jnp.asarray(x)[samples] if traced else x[samples], tree)
 
 
 def largest(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
@@ -57,8 +58,10 @@ class FactoredMatrix(eqx.Module):
 
     def take(self, samples: Samples) -> "FactoredMatrix":
         """The matrices of some samples."""
-        rows = self.rows if self._shared else self.rows[samples]
-        return FactoredMatrix(rows, self.scale if len(self.scale) == 1 else self.scale[samples])
+        rows = self.rows if self._shared else take(self.rows, samples)
+        return FactoredMatrix(
+            rows, self.scale if len(self.scale) == 1 else take(self.scale, samples)
+        )
 
     def mean(self, counts: Bool[Array, " batch"] | None = None) -> "FactoredMatrix":
         """The average over the batch, or over the samples that `counts` marks."""
@@ -90,3 +93,22 @@ class FactoredMatrix(eqx.Module):
     @property
     def _shared(self) -> bool:
         return self.rows.ndim == 2
+
+
+def finite_samples(tree: PyTree) -> Bool[Array, " batch"]:
+    """Which samples are finite in every array of a tree."""
+    each = [jnp.isfinite(x).reshape(len(x), -1).all(axis=1) for x in jax.tree.leaves(tree)]
+    return jnp.stack(each).all(axis=0)
+
+
+def kept(samples: Bool[Array, " batch"], tree: PyTree, otherwise: float) -> PyTree:
+    """The other samples replaced, so that no derivative passes through them.
+
+    Masking a result is not enough: going backwards, a zero times a NaN reaches the shared weights.
+    """
+
+    def choose(x: Array) -> Array:
+        rows = samples.reshape(-1, *[1] * (x.ndim - 1))
+        return jnp.where(rows, x, otherwise) if eqx.is_inexact_array(x) else rows & x
+
+    return jax.tree.map(choose, tree)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ._linalg import apply
+from ._linalg import apply, finite_samples, kept
 from .dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive
 
 
@@ -81,5 +81,6 @@ def forward_pass(
 
 def open_loop_state(circuit: Circuit, network: Network, inputs: Inputs) -> State:
     """The resting state without control. Its `output` is the network's prediction."""
-    first_drive = drive(circuit, network, 0, inputs)
-    return forward_pass(circuit, network, first_drive, (0.0,) * len(network.weights), 0.0)
+    sound, none = finite_samples(inputs), (0.0,) * len(network.weights)
+    first_drive = drive(circuit, network, 0, kept(sound, inputs, 0))
+    return kept(sound, forward_pass(circuit, network, first_drive, none, 0.0), jnp.nan)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._linalg import FactoredMatrix, peak
+from ._linalg import FactoredMatrix, finite_samples, kept, peak
 from ._support.names import JacobianKind
 from .dynamics import Circuit, Network, State
 from .equilibrium import Trial
@@ -19,6 +19,7 @@ def jacobians(
     circuit: Circuit, network: Network, state: State, kind: JacobianKind = "feedforward"
 ) -> Matrices:
     """Each hidden layer's J = ∂y/∂uᴵ at `state`."""
+    state = kept(finite_samples(state), state, 0)
     return backward_pass(circuit, network, state, network.readout, kind)[1]
 
 

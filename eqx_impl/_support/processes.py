@@ -22,8 +22,17 @@ _POLL_SECONDS = 0.2
 _shared: dict[str, Any] = {}
 
 
+def share_the_gpu() -> None:
+    """From now on, this process and its children take only the GPU memory that they use.
+
+    By default each would claim three quarters of it, and the second would fail.
+    """
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 def side_by_side(jobs: Sequence[Job[Result]], on_tick: Callable[[], None]) -> list[Result]:
     """Each job's result. A job is given a function to call as it goes, which reaches `on_tick`."""
+    share_the_gpu()
     context = multiprocessing.get_context("spawn")
     # Neither has a lock, which a killed process could take to its grave.
     ticks, stopped = context.Semaphore(0), context.RawValue("b", 0)

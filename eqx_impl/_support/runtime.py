@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import jax
 
-from .errors import InputError, RunError
+from .errors import InputError, RunError, install_command
 
 
 @contextmanager
@@ -16,7 +16,7 @@ def computing_on(device: str = "auto", dtype: str = "float32") -> Iterator[None]
     except RuntimeError as error:
         raise InputError(
             f"JAX finds no {device.upper()}. An NVIDIA GPU needs its driver and the 'cuda' extra "
-            "(in the checkout: pip install '.[cuda]'). Or use --device auto."
+            f"({install_command('cuda')}). Or use --device auto."
         ) from error
     try:
         with jax.default_device(chosen), jax.enable_x64(dtype == "float64"):

@@ -1,11 +1,14 @@
 """Parts by name. This is the one place where a name becomes an object, and it holds no maths."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._linalg import finite_samples, kept
 from .._support.errors import InputError, check_choice
 from .._support.names import FeedbackKind, JacobianKind, NormKind, TangentKind
 from ..connection import Dense
@@ -116,7 +119,8 @@ def learning_step(
     """Work out the weight changes for one batch.
 
     `memory` comes from `initial_memory` or the previous step. A probed norm needs a `key`. So does
-    learned feedback, or `noise`: the current ξ into each interneuron.
+    learned feedback, or `noise`: the current ξ into each interneuron. A sample that is not
+    finite is not `settled`, and has no share in the update.
     """
     needed = jax.eval_shape(
         lambda: initial_memory(jax.random.key(0), network, learning, circuit=circuit)
@@ -125,4 +129,8 @@ def learning_step(
         if jax.tree.leaves(getattr(needed, name)) and not jax.tree.leaves(getattr(memory, name)):
             raise InputError("this variant has slow variables: pass memory=initial_memory(...)")
     parts = learning.parts(circuit, memory, noise)
-    return learn_from_batch(circuit, network, inputs, targets, *parts, solver, memory, key)
+    sound = finite_samples((inputs, targets))
+    inputs, targets = kept(sound, (inputs, targets), 0)
+    step = learn_from_batch(circuit, network, inputs, targets, *parts, solver, memory, key, sound)
+    each = ("open_loop", "closed_loop", "control_cost", "settled")
+    return dataclasses.replace(step, **{n: kept(sound, getattr(step, n), jnp.nan) for n in each})

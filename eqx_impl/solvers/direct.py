@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import FactoredMatrix, apply, largest, take
-from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive
+from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, State
 from ..equilibrium import Equilibrium, Solver, open_loop_state
 from .implicit import Loop, solve_implicitly
 from .secant import MatrixEstimate, ScalarEstimate, Square
@@ -51,7 +51,7 @@ class DirectSolver(Solver):
         controller: Controller,
         start: State,
     ) -> Equilibrium:
-        loop = Loop(circuit, network, drive(circuit, network, 0, inputs), controller)
+        loop = Loop.of(circuit, network, inputs, controller)
         return solve_implicitly(_find_root, loop, start, self)
 
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..dynamics import Circuit, Controller, Network, Outputs, State, output_error
+from .._linalg import finite_samples, kept
+from ..dynamics import Circuit, Controller, Network, Outputs, State, drive, output_error
 from ..equilibrium import Equilibrium, forward_pass, open_loop_state
 
 
@@ -19,6 +20,15 @@ class Loop(NamedTuple):
     network: Network
     first_drive: Float[Array, "batch units"]
     controller: Controller
+
+    @classmethod
+    def of(
+        cls, circuit: Circuit, network: Network, inputs: Array, controller: Controller
+    ) -> "Loop":
+        """The equations for some inputs."""
+        sound = finite_samples(inputs)
+        first_drive = drive(circuit, network, 0, kept(sound, inputs, 0))
+        return cls(circuit, network, kept(sound, first_drive, jnp.nan), controller)
 
     def take(self, samples: Array) -> "Loop":
         """The equations of some of the samples."""
@@ -84,7 +94,11 @@ def _solve_jvp(
     """F stays zero, so dc = −(dF/dc)⁻¹ ∂F."""
     (loop, _), (d_loop, _) = primals, tangents
     found = _solve(*primals, solve=solve)
-    control = found.control
+    # A sound sample stands in for a broken one, whose NaN would reach the shared weights.
+    sound = finite_samples((found.state, loop.first_drive, loop.controller.targets))
+    rows = jnp.where(sound, jnp.arange(len(sound)), sound.argmax())
+    loop, d_loop = eqx.filter_jvp(lambda loop: loop.take(rows), (loop,), (d_loop,))
+    control = found.control[rows]
 
     def residual(loop: Loop) -> Outputs:
         return loop.residual(control, loop.held(control).output)
@@ -94,4 +108,4 @@ def _solve_jvp(
         push = jnp.zeros_like(control)
     d_control = -jnp.linalg.solve(loop.linearised(control)[1], push[..., None])[..., 0]
     d_state = eqx.filter_jvp(Loop.held, (loop, control), (d_loop, d_control))[1]
-    return found, Equilibrium(d_state, d_control, None, None)  # type: ignore[arg-type]
+    return found, kept(sound, Equilibrium(d_state, d_control, None, None), 0)  # type: ignore[arg-type]

@@ -71,7 +71,7 @@ class OdeSolver(Solver):
         controller: Controller,
         start: State,
     ) -> Equilibrium:
-        loop = Loop(circuit, network, drive(circuit, network, 0, inputs), controller)
+        loop = Loop.of(circuit, network, inputs, controller)
         return solve_implicitly(
             lambda loop, own, start: own._control(loop, start), loop, self, start
         )

@@ -25,6 +25,7 @@ class Cell(NamedTuple):
     name: str
     labels: dict[str, str]
     settings: Settings
+    other_names: tuple[str, ...] = ()  # What its folder is called if begun on another device.
 
 
 def table1_cells(seeds: int, data: Mapping[str, str], epochs: int = 50) -> list[Cell]:
@@ -114,16 +115,24 @@ def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base:
     identity = settings.model_dump(mode="json", exclude_defaults=True)
     identity.pop("epochs", None)
     identity |= {"epochs": settings.epochs} if "epochs" in columns else {}
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
     words = (
         Path(settings.dataset).stem[:30],
         _label(settings.conv + settings.hidden)[:30],
         settings.rule,
     )
-    name = re.sub(r"[^\w-]", "x", f"{'_'.join(words)}_seed{settings.seed}_{digest}")
 
+    def name(device: str) -> str:
+        own = {
+            k: v for k, v in (identity | {"device": device}).items() if (k, v) != ("device", "auto")
+        }
+        digest = hashlib.sha256(json.dumps(own, sort_keys=True).encode()).hexdigest()[:8]
+        return re.sub(r"[^\w-]", "x", f"{'_'.join(words)}_seed{settings.seed}_{digest}")
+
+    others = () if "device" in columns else tuple(map(name, ("auto", "cpu", "gpu")))
     values = settings.model_dump() | {"dataset": data.get(settings.dataset, settings.dataset)}
-    return Cell(name, labels, Settings(**with_absolute_paths(values, base)))
+    return Cell(
+        name(settings.device), labels, Settings(**with_absolute_paths(values, base)), others
+    )
 
 
 def _label(value: object) -> str:

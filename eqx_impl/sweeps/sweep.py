@@ -7,7 +7,7 @@ folder, and results are read from the folders, so none can be lost or counted tw
 import logging
 import secrets
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ import jax
 
 from .._support.errors import InputError, require_extra
 from .._support.files import check_format, read_document, unless_in_use, write_json
+from .._support.processes import share_the_gpu
 from ..data.options import DataOptions
 from ..data.sources import read_source
 from ..runs import run_folder
@@ -57,6 +58,7 @@ def run_sweep(
     if scheduler and workers:
         raise InputError("--workers sizes a local cluster and cannot go with --scheduler.")
     out = out.resolve()
+    cells = [_as_stored(cell, out) for cell in cells]
     failures: dict[str, str] = {}
     fingerprints = _fingerprints(cells, failures)
     with run_folder.locked(out):
@@ -83,6 +85,25 @@ def run_sweep(
                 )
             on_cell(f"{cell.name}: {'failed' if cell.name in failures else 'finished'}")
         return write_summary(out, cells, results), failures
+
+
+def _as_stored(cell: Cell, out: Path) -> Cell:
+    """The cell under the name that its folder has, unless it would be another experiment."""
+    name = next((n for n in (cell.name, *cell.other_names) if (out / n).exists()), cell.name)
+    stored = None
+    with suppress(InputError):  # Reported with the cell's result.
+        stored = run_folder.stored_config(out / name)
+    if (
+        stored
+        and cell.settings.schedule == "cosine"
+        and stored.settings.epochs != cell.settings.epochs
+    ):
+        raise InputError(
+            f"{out / name} has a cosine schedule over {stored.settings.epochs} epochs. With "
+            f"{cell.settings.epochs} it is another experiment, not more of the same. Choose "
+            "another --out, or list the epochs under [grid]."
+        )
+    return cell._replace(name=name)
 
 
 def _data_options(settings: Settings) -> DataOptions:
@@ -199,7 +220,7 @@ def _client(scheduler: str | None, workers: int | None, tasks: int) -> Iterator[
             yield client
         return
 
-    # Each JAX process takes most of a GPU's memory, so there is room for only one.
+    share_the_gpu()
     workers = min(workers or (CPU_COUNT if jax.default_backend() == "cpu" else 1), tasks)
     with (
         dask.config.set(_LONG_TASKS),

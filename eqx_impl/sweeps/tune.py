@@ -94,7 +94,7 @@ def tune(
         if not scored:
             raise RunError("Every trial failed or left samples unsettled. Lower --max-gain.")
         loss, best = min(scored)
-        splits = _measure_splits(out / f"trial-{best:03}", share)
+        splits = _measure_splits(out / f"trial-{best:03}", share, settings.device)
         working = [split for split in splits if split.works]
         chosen = splits[0]
         if working and not chosen.works:
@@ -131,7 +131,9 @@ def _open_record(out: Path, search: dict[str, Any]) -> dict[str, Any]:
     check_format(path, record.get("format"), FORMAT)
     if not (isinstance(record.get("search"), dict) and isinstance(record.get("trials"), list)):
         raise InputError(f"{path} is damaged and cannot be read.")
-    if changed := [name for name, value in record["search"].items() if search.get(name) != value]:
+    before = {n: v.default for n, v in Settings.model_fields.items() if n not in record["search"]}
+    before = json.loads(json.dumps(before)) | record["search"] | {"device": search["device"]}
+    if changed := [name for name, value in before.items() if search.get(name) != value]:
         raise InputError(
             f"{out} holds a search with other {', '.join(changed)}. Choose another --out."
         )
@@ -165,9 +167,9 @@ def _trial(settings: Settings, gain: float, share: float, folder: Path) -> Metri
     return {"gain": gain, "k_p": settings.k_p, "k_i": settings.k_i, "validation_loss": loss}
 
 
-def _measure_splits(run: Path, first_share: float) -> list[GainSplit]:
+def _measure_splits(run: Path, first_share: float, device: str) -> list[GainSplit]:
     """Every split of the run's gain, the user's own first, on its trained network."""
-    settings = run_folder.read_config(run).settings
+    settings = run_folder.read_config(run).settings.replace(device=device)
     gain, splits = settings.k_p + settings.k_i, []
     with computing_on(settings.device, settings.dtype):
         model, inputs, step = settle_stored_run(run, settings.batch_size, device=settings.device)

@@ -97,3 +97,28 @@ def test_plain_jit_takes_every_argument_and_vmap_takes_time_constants():
     outputs, settled = mapped(jnp.array([0.002, 0.005, 0.1]), circuit, *rest)
     assert settled.tolist() == [True, True, False]
     assert_close(outputs[0], outputs[1], 1e-6)
+
+
+@pytest.mark.parametrize("solver", [DirectSolver(), OdeSolver(1e-11, 10.0)])
+@pytest.mark.parametrize("whole_step", [True, False])
+def test_a_broken_sample_leaves_the_gradient_of_the_others_alone(solver, whole_step):
+    circuit, network, inputs, targets, learning = converted(CASE)
+
+    @jax.jit
+    @jax.grad
+    def gradient(network, inputs, targets):
+        if whole_step:
+            step = eqx_impl.learning_step(circuit, network, inputs, targets, learning, solver)
+            end, more = step.closed_loop, jnp.sum(step.update.weights[0] ** 2)
+        else:
+            rest = solver.open_loop(circuit, network, inputs).state
+            feedback = eqx_impl.feedback_weights(eqx_impl.jacobians(circuit, network, rest), 1.0)
+            controller, more = eqx_impl.Controller(targets, feedback), 0
+            end = solver.closed_loop(circuit, network, inputs, controller, rest)
+        return jnp.where(end.settled[:, None], end.state.output**2, 0).sum() + more
+
+    expected = gradient(network, inputs[1:], targets[1:])
+    for broken in range(2):
+        batch = [inputs.copy(), targets.copy()]
+        batch[broken][0, 0] = np.nan
+        assert_close(gradient(network, *batch), expected, 1e-8)

@@ -6,6 +6,7 @@ import pytest
 
 from eqx_impl import InputError
 from eqx_impl.sweeps.grid import read_cells, table1_cells
+from eqx_impl.training import train
 from tests.support import blobs_file, run_cli
 
 GRID = """
@@ -92,3 +93,17 @@ def test_a_results_file_that_cannot_be_replaced_only_draws_a_warning(tmp_path, m
     result = run_cli("sweep", grid, "--out", tmp_path / "sweep", "--workers=1")
     assert "results.csv: Permission denied" in result.stderr
     assert [row["runs"] for row in table(tmp_path / "sweep" / "summary.csv")] == ["2"]
+
+
+def test_a_cosine_is_not_stretched_and_another_device_trains_nothing_again(tmp_path):
+    text = (
+        GRID.replace(", 1e30", "")
+        .replace("seeds = 2", "")
+        .replace("[grid]", "schedule = 'cosine'\n[grid]")
+    )
+    (cell,) = read_cells(grid := grid_file(tmp_path, text), None, {})
+    train(cell.settings, out=tmp_path / "out" / cell.name)
+    refusal = run_cli("sweep", grid, "--epochs=5", "--out", tmp_path / "out", status=2)
+    assert "another experiment" in refusal.stderr
+    grid_file(tmp_path, text.replace("[grid]", "device = 'cpu'\n[grid]"))
+    assert "1 finished, 0 to train" in run_cli("sweep", grid, "--out", tmp_path / "out").stderr

@@ -103,6 +103,8 @@ def test_an_unstable_circuit_is_no_disagreement(tmp_path):
     output = run_cli("verify", write_case(tmp_path / "chain.json", chain(6))).stdout
     assert "0 of 1 agree to 1e-06; unstable: 1." in output
     assert "DISAGREE" not in output
+    run_cli("verify", "--strict", tmp_path / "chain.json", status=1)
+    run_cli("verify", "--strict", write_case(tmp_path / "chain.json", chain(4)))
 
 
 def test_a_case_without_a_format_is_of_format_1(tmp_path):
