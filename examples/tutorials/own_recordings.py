@@ -12,10 +12,12 @@
 # %%
 import csv
 import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pynwb
 from sklearn.metrics import ConfusionMatrixDisplay
 
 from eqx_impl.training import Settings, load_model, train
@@ -87,7 +89,6 @@ print("The run folder holds", ", ".join(sorted(path.name for path in run.glob("[
 # %%
 new_counts, shown = record(800)
 decoded = load_model(run).predict(new_counts).astype(int)
-scratch.cleanup()
 
 ConfusionMatrixDisplay.from_predictions(shown, decoded, cmap="Blues", colorbar=False)
 plt.gca().set(xlabel="decoded direction (°)", ylabel="shown direction (°)")
@@ -96,3 +97,42 @@ print(f"{np.mean(decoded == shown):.1%} of the new trials are right")
 
 # %% [markdown]
 # The mistakes fall on neighbouring directions, as they must with tuning this broad.
+#
+# ## From an NWB file
+#
+# Labs keep spike times, not counts. We write 800 simulated trials as NWB, in blocks of five
+# with one direction each. Every neuron's excitability drifts from block to block. A second column,
+# `coin`, is a toss for each block, and has nothing to do with the spikes.
+
+# %%
+session = pynwb.NWBFile("simulated", "tutorial", datetime(2024, 1, 1, tzinfo=UTC))
+for column in ("direction", "coin", "block"):
+    session.add_trial_column(column, column)
+blocks = np.arange(800) // 5
+directions, coins = 90 * random.permutation(np.arange(160) % 4), random.integers(2, size=160)
+for trial, block in enumerate(blocks):
+    labels = {"direction": directions[block], "coin": coins[block], "block": block}
+    session.add_trial(start_time=2.0 * trial, stop_time=2.0 * trial + 1, **labels)
+for angle in preferred:
+    rates = (20 + 15 * np.cos(np.radians(directions - angle))) * random.gamma(4, 0.25, 160)
+    starts = np.repeat(2.0 * np.arange(800), random.poisson(rates[blocks]))
+    session.add_unit(spike_times=np.sort(starts + random.uniform(size=len(starts))))
+with pynwb.NWBHDF5IO(nwb := Path(scratch.name, "session.nwb"), "w") as io:
+    io.write(session)
+
+# %% [markdown]
+# In a shell: `disinhibit train --dataset session.nwb --target direction --window 0,0.5
+# --bin-width 0.25 --group block`. Trials of one block resemble each other, so `--group` keeps each
+# block in one split. See what happens without it.
+
+# %%
+settings = settings.replace(dataset=nwb, window=(0, 0.5), bin_width=0.25, learning_rate=0.01)
+for target, group in (("direction", "block"), ("coin", "block"), ("coin", None)):
+    last = train(settings.replace(target=target, group=group)).history[-1]
+    print(f"{target}, grouped by {group}: {last['test_accuracy']:.0f}%")
+scratch.cleanup()
+
+# %% [markdown]
+# The direction is decoded in blocks that training never saw, and the coin is not: with only 32
+# test blocks, chance scatters widely about 50%. Without groups the coin seems to be decoded too.
+# The network has only learned to recognise the blocks, and the warning says so.
