@@ -1,7 +1,7 @@
 """The `disinhibit` command: parse, call the library, print.
 
 JAX takes seconds to import, so the library is imported inside the commands. The flags that are
-settings of a run are declared in `eqx_impl.training.settings`.
+settings of a run are declared in `eqx_impl.runs.settings`.
 """
 
 import inspect as signatures
@@ -17,7 +17,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 from typer.core import TyperCommand
 
-from eqx_impl.training.settings import Settings
+from eqx_impl._support.errors import InputError, RunError
+from eqx_impl.runs.settings import CIRCUIT_PARTS, PARTS, Settings
 
 __version__ = "0.1.0"
 
@@ -39,6 +40,9 @@ Run = Annotated[Path, typer.Argument(help="A run folder.", metavar="RUN")]
 Config = Annotated[
     Path | None, flag("Settings in a TOML file, or a run's config.json. Flags win.", "FILE")
 ]
+Code = Annotated[
+    list[Path] | None, flag("A file with a stored run's own parts, which will be run.", "FILE.py")
+]
 MovedData = Annotated[str | None, flag("Where the run's data is now, if it has moved.", "PATH")]
 
 
@@ -54,6 +58,9 @@ def with_settings(*names: str, **defaults: Any) -> Callable[[Any], Any]:
         elif get_args(kind)[1:] == (type(None),):
             kind = getattr(get_args(kind)[0], "__origin__", get_args(kind)[0]) | None
         option = flag(declared.help, declared.metavar, show_default=default not in ("", None))
+        if name == "numbers":
+            kind, default = list[str] | None, None
+            option = typer.Option("--set", help=declared.help, metavar=declared.metavar)
         if kind is bool:
             option = typer.Option(f"--{name}/--no-{name}".replace("_", "-"), help=declared.help)
         return signatures.Parameter(
@@ -118,6 +125,7 @@ def train(
     ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     config: Config = None,
+    code: Code = None,
     **_: Any,
 ) -> None:
     """Train a network and save the run. Defaults are the paper's.
@@ -132,7 +140,9 @@ def train(
         from eqx_impl.runs.run_folder import final_result, new_folder
         from eqx_impl.training import train
 
-        settings, folder, resume = resolve_request(given(context, "config"), config)
+        settings, folder, resume = resolve_request(
+            given(context, "config", "code"), config, code or ()
+        )
         folder = folder or (None if resume else new_folder(settings))
 
         def on_epoch(metrics: dict[str, Any]) -> None:
@@ -166,6 +176,7 @@ def solve(
 
 
 @app.command()
+@with_settings(*CIRCUIT_PARTS, "feedback", "solver", "numbers")
 def verify(
     context: typer.Context,
     cases: Annotated[
@@ -179,18 +190,29 @@ def verify(
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit 1 unless all agree: if one is unstable, too.")
     ] = False,
+    **_: Any,
 ) -> None:
-    """Compare both implementations and both solvers, on case files or on random networks."""
+    """Compare both implementations and both solvers, on case files or on random networks.
+
+    Given parts of your own, compare their direct solution with their integration.
+    """
     with session():
-        from eqx_impl._support.errors import InputError
         from eqx_impl.verification.cases import load_case, random_cases
         from eqx_impl.verification.compare import compare_all
+        from eqx_impl.verification.own_parts import compare_solvers
 
         if cases and given(context, "cases", "tolerance", "strict"):
-            raise InputError("--networks and --seed are for random networks, not for case files.")
-        chosen = [load_case(path) for path in cases or ()]
+            raise InputError(
+                "--networks, --seed and parts are for random networks, not for case files."
+            )
+        if parts := given(context, "cases", "tolerance", "strict", "networks", "seed"):
+            comparisons = compare_solvers(Settings(**parts, seed=seed), networks)
+        else:
+            comparisons = compare_all(
+                list(map(load_case, cases or ())) or random_cases(seed, networks)
+            )
         verdicts: Counter[str] = Counter()
-        for comparison in compare_all(chosen or random_cases(seed, networks)):
+        for comparison in comparisons:
             verdicts[comparison.verdict(tolerance)] += 1
             print(comparison.report(tolerance), flush=True)
     others = "".join(f"; {word}: {n}" for word, n in verdicts.items() if word != "agree")
@@ -208,11 +230,12 @@ def evaluate(
     ] = None,
     dataset: MovedData = None,
     out: Annotated[Path | None, flag("The picture. [default: RUN/confusion.png]", "FILE")] = None,
+    code: Code = None,
     **_: Any,
 ) -> None:
     """Print a run's accuracy or MSE, and draw its confusion matrix or its fit."""
     with session():
-        from eqx_impl.runs.evaluation import evaluate
+        from eqx_impl.training.evaluation import evaluate
 
         picture = out or run / "confusion.png"
         metrics = evaluate(run, picture, **given(context, "run", "out"))
@@ -228,11 +251,12 @@ def predict(
     run: Run,
     file: Annotated[str, typer.Argument(help="Samples, with or without labels.", metavar="FILE")],
     out: Annotated[Path | None, flag("A new CSV file. [default: standard output]", "FILE")] = None,
+    code: Code = None,
     **_: Any,
 ) -> None:
     """Write a run's predictions as CSV, a row for each sample."""
     with session():
-        from eqx_impl.runs.evaluation import predict
+        from eqx_impl.training.evaluation import predict
 
         table = predict(run, file, out, **given(context, "run", "file", "out"))
     print(f"Predictions: {out}" if out else table.removesuffix("\n"))
@@ -251,17 +275,36 @@ def inspect(
     out: Annotated[
         Path | None, flag("The folder for the plot and numbers. [default: RUN]", "DIR")
     ] = None,
+    code: Code = None,
     **_: Any,
 ) -> None:
     """Measure how well a run's rule follows the gradient, and whether its circuit is stable."""
     with session():
         from eqx_impl.experiments.inspection import inspect_run
 
-        print(
-            inspect_run(
-                run, out or run, samples, stability_samples, dataset, context.params["device"]
-            )
-        )
+        device = context.params["device"]
+        print(inspect_run(run, out or run, samples, stability_samples, dataset, device, code or ()))
+
+
+@app.command()
+@with_settings("device")
+def simulate(
+    context: typer.Context,
+    run: Run,
+    protocol: Annotated[Path, typer.Argument(help="The experiment.", metavar="PROTOCOL.toml")],
+    out: Annotated[Path, flag("A new file for the traces: .npz or .nwb.", "FILE")] = Path(
+        "traces.npz"
+    ),
+    dataset: MovedData = None,
+    code: Code = None,
+    **_: Any,
+) -> None:
+    """Stimulate, clamp and record a run's circuit, and draw the traces. The run is not altered."""
+    with session():
+        from eqx_impl.experiments.recording import record_run
+
+        picture = record_run(run, protocol, out, dataset, context.params["device"], code or ())
+    print(f"Traces: {out}\nPlot: {picture}")
 
 
 @app.command()
@@ -352,7 +395,7 @@ def sweep(
 
 
 @app.command()
-@with_settings(*FIRST, "device", epochs=20)
+@with_settings(*FIRST, *PARTS, "numbers", "device", epochs=20)
 def tune(
     context: typer.Context,
     config: Config = None,
@@ -360,6 +403,7 @@ def tune(
     min_gain: Annotated[float, flag("Smallest k_p + k_i to try (no unit).")] = 0.05,
     max_gain: Annotated[float, flag("Largest k_p + k_i to try (no unit).")] = 20.0,
     out: Annotated[Path, flag("The folder for the search.", "DIR")] = Path("runs/tune"),
+    code: Code = None,
     **_: Any,
 ) -> None:
     """Search the controller's gains on validation loss. Repeat the command to continue."""
@@ -367,8 +411,9 @@ def tune(
         from eqx_impl.runs.config_file import resolve_request
         from eqx_impl.sweeps.tune import tune
 
-        flags = given(context, "config", "trials", "min_gain", "max_gain")
-        settings, folder = resolve_request(flags, config, epochs=context.params["epochs"])[:2]
+        flags = given(context, "config", "code", "trials", "min_gain", "max_gain")
+        epochs = context.params["epochs"]
+        settings, folder, _resume = resolve_request(flags, config, code or (), epochs=epochs)
         report = tune(
             settings,
             folder or out,
@@ -381,12 +426,20 @@ def tune(
 
 def given(context: typer.Context, *without: str) -> dict[str, Any]:
     """The arguments that the user typed, as opposed to defaults."""
-    return {
+    typed = {
         name: value
         for name, value in context.params.items()
         if name not in without
         and getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
     }
+    for assignment in typed.pop("numbers", ()):
+        try:
+            key, number = assignment.split("=")
+            part, name = key.strip().split(".")
+            typed[f"{part}.{name.replace('-', '_')}"] = float(number)
+        except ValueError:
+            raise InputError(f"--set needs PART.NAME=NUMBER, not {assignment!r}.") from None
+    return typed
 
 
 def score(metrics: dict[str, Any], split: str = "") -> str:
@@ -414,7 +467,6 @@ def session(notes: bool = True, if_interrupted: str = "") -> Iterator[Callable[.
     """Show notes and progress on stderr, and turn the library's errors into exit statuses."""
     from eqx_impl._support.compiling import use_compilation_cache
     from eqx_impl._support.console import exit_on_interrupt, reporting
-    from eqx_impl._support.errors import InputError, RunError
 
     use_compilation_cache()
     try:

@@ -11,8 +11,8 @@ import typer
 
 from eqx_impl import jacobians, open_loop_state
 from eqx_impl._support.tables import markdown_table
-from eqx_impl.runs.evaluation import original_data
 from eqx_impl.training import load_model
+from eqx_impl.training.evaluation import original_data
 
 SAMPLES = 500
 LAST_EPOCHS = 10

@@ -11,10 +11,10 @@ import optax
 import typer
 
 from eqx_impl import feedback_weights, jacobians, open_loop_state, shared_feedback
-from eqx_impl.runs.evaluation import original_data
 from eqx_impl.training import Settings, load_model
 from eqx_impl.training.building import Parts, make_trainer
 from eqx_impl.training.epoch import run_epoch
+from eqx_impl.training.evaluation import original_data
 
 
 def cosines(run: Path) -> list[float]:
@@ -22,7 +22,7 @@ def cosines(run: Path) -> list[float]:
     model, data = load_model(run), original_data(run)
     settings = model.settings.replace(feedback="learned", feedback_decay=Settings().feedback_decay)
     trainer = make_trainer(settings, model.encoding, Parts(optimiser=optax.set_to_zero()))
-    state = trainer.initial_state(model.network, jax.random.key(settings.seed), lesion=0)
+    state = trainer.initial_state(model.network, jax.random.key(settings.seed))
     state, *_ = run_epoch(trainer, state, *data.train)
     learned = [q.with_norm(1) for q in shared_feedback(state.memory.feedback_traces)]
 

@@ -19,10 +19,10 @@ import typer
 
 from eqx_impl._support.tables import markdown_table
 from eqx_impl.runs.checkpoint import read_checkpoint
-from eqx_impl.runs.evaluation import original_data
 from eqx_impl.runs.run_folder import CHECKPOINT, read_config
 from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import run_epoch
+from eqx_impl.training.evaluation import original_data
 
 
 def main(run: Path, solver: str = "direct", lines: int = 12) -> None:

@@ -12,16 +12,18 @@ from .dynamics import (
     vector_field,
 )
 from .equilibrium import Equilibrium, Solver, Trial, open_loop_state
+from .experiments.recording import simulate
 from .extensions.assembly import Assembly
 from .extensions.convolution import Convolution
 from .extensions.dale import Dale
-from .extensions.named import Learning, initial_memory, learning_step
+from .extensions.named import Learning, Memory, initial_memory, learning_step
 from .extensions.stability import linearised_dynamics, spectral_abscissa
 from .feedback import feedback_weights, jacobians, shared_feedback
-from .learning import Memory, Step
-from .online import OnlineLearning, learn_online, simulate_online
+from .learning import Step
+from .microcircuit import Microcircuit
 from .pair import Pair
 from .plasticity import Activity, exact_error, exact_rule, linear_error, linear_rule
+from .simulation.online import OnlineLearning, learn_online, simulate_online
 from .solvers.direct import DirectSolver
 from .solvers.ode import OdeSolver
 
@@ -40,6 +42,7 @@ __all__ = [
     "InputError",
     "Learning",
     "Memory",
+    "Microcircuit",
     "Network",
     "OdeSolver",
     "OnlineLearning",
@@ -63,6 +66,7 @@ __all__ = [
     "open_loop_state",
     "random_network",
     "shared_feedback",
+    "simulate",
     "simulate_online",
     "soft_targets",
     "spectral_abscissa",

@@ -18,7 +18,7 @@ def apply(matrix: Float[Array, "rows columns"], x: Float[Array, "*batch columns"
     return einsum("...c,rc->...r", x, matrix)
 
 
-def take(tree: PyTree, samples: Samples | int | tuple[Samples | int, ...]) -> PyTree:
+def take(tree: PyTree, samples: Samples | int | tuple[Samples | int | None, ...]) -> PyTree:
     """Some samples of every array in a tree."""
     traced = isinstance(samples, jax.Array)  # NumPy's arrays cannot take such an index.
     return jax.tree.map(lambda x: jnp.asarray(x)[samples] if traced else x[samples], tree)

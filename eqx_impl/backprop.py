@@ -29,7 +29,7 @@ def backprop_update(
     for layer in reversed(range(len(network.weights))):
         connection, post = (
             circuit.connection(layer),
-            wanted * circuit.excitatory.slope(drives[layer]),
+            wanted * circuit.layer(layer).excitatory.slope(drives[layer]),
         )
         changes.append(connection.hebbian(post, rates[layer]))
         wanted = connection.transpose(network.weights[layer], post)
@@ -42,5 +42,5 @@ def _forward(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[list[A
     drives, rates = [], [inputs]
     for layer in range(len(network.weights)):
         drives.append(drive(circuit, network, layer, rates[-1]))
-        rates.append(circuit.excitatory.rate(drives[-1]))
+        rates.append(circuit.layer(layer).excitatory.rate(drives[-1]))
     return drives, rates

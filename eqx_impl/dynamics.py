@@ -3,6 +3,7 @@
 Everything here works on a batch: the sample is the first axis of every state array.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any, TypeVar
@@ -12,15 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn.initializers import Initializer
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._linalg import Samples, apply, take
-from ._support.errors import check_choice
+from ._roots import Populations
+from ._support.errors import InputError, check_choice
 from ._support.names import Loss
 from .activation import Activation
 from .connection import Dense
+from .microcircuit import Microcircuit, as_equations
 from .pair import Pair, has_closed_form
-from .parts import Connection, FeedbackWeights, Microcircuit, RateFunction
+from .parts import Connection, FeedbackWeights, RateFunction, SolvedMicrocircuit
 
 Layers = tuple[Float[Array, "batch _units"], ...]
 Outputs = Float[Array, "batch outputs"]
@@ -28,25 +31,48 @@ Inputs = Float[Array, "batch inputs"]
 Tree = TypeVar("Tree")
 
 
+PER_LAYER = ("excitatory", "inhibitory", "microcircuit")
+
+
+def one_or_each(parts: Any) -> Any:
+    """One part for all layers, or a tuple with one for each."""
+    return tuple(parts) if isinstance(parts, list) else parts
+
+
+def of_layer(parts: Any, layer: int) -> Any:
+    """A layer's own, from `one_or_each`."""
+    if type(parts) is tuple and layer >= len(parts):
+        raise InputError(f"{len(parts)} parts are too few: give one, or one for each layer.")
+    return parts[layer] if type(parts) is tuple else parts
+
+
 class Circuit(eqx.Module):
     """All that is not learned: cells, wiring and controller. Times are in seconds.
 
+    The activations and the microcircuit may each be a list, with one for each hidden layer.
     `connections` are those into the first hidden layers. The remaining layers are dense.
     """
 
-    excitatory: RateFunction = Activation()
-    inhibitory: RateFunction = Activation()
+    excitatory: RateFunction = eqx.field(default=Activation(), converter=one_or_each)
+    inhibitory: RateFunction = eqx.field(default=Activation(), converter=one_or_each)
     tau_exc: float = 0.02
     tau_inh: float = 0.005
     tau_control: float = 0.1
     k_p: float = 0.2
     k_i: float = 0.4
     loss: Loss = eqx.field(default="cross-entropy", static=True)
-    microcircuit: Microcircuit = Pair()
+    microcircuit: Microcircuit | SolvedMicrocircuit = eqx.field(
+        default=Pair(), converter=one_or_each
+    )
     connections: tuple[Connection, ...] = eqx.field(default=(), converter=tuple)
 
     def __check_init__(self) -> None:
         check_choice("loss", self.loss, Loss)
+
+    def layer(self, layer: int) -> "Circuit":
+        """The circuit as one hidden layer has it."""
+        own = {name: of_layer(getattr(self, name), layer) for name in PER_LAYER}
+        return dataclasses.replace(self, **own)
 
     def connection(self, layer: int) -> Connection:
         """The connection into a hidden layer."""
@@ -59,20 +85,38 @@ class Circuit(eqx.Module):
 
 
 class Network(eqx.Module):
-    """The learned parameters. Matrices are (out, in); the readout has no bias."""
+    """The learned parameters. Matrices are (out, in); the readout has no bias.
+
+    `local` has each layer's weights within its microcircuit, if any layer has such.
+    """
 
     weights: tuple[Float[Array, "_units _pre"], ...]
     biases: tuple[Float[Array, " _units"], ...]
     readout: Float[Array, "outputs last"]
+    local: tuple[PyTree, ...] = ()
 
 
 class State(eqx.Module):
-    """Everything that moves in time."""
+    """Everything that moves in time. `others` has each layer's further populations, if any."""
 
     u_exc: Layers
     u_inh: Layers
     output: Outputs
     integral: Outputs
+    others: tuple[Populations, ...] = ()
+
+    @classmethod
+    def of(cls, layers: Sequence[Populations], output: Outputs, integral: Outputs) -> "State":
+        """The state with these `layers`."""
+        others = tuple(map(dict, layers))
+        u_exc, u_inh = (tuple(u.pop(name) for u in others) for name in ("exc", "inh"))
+        return cls(u_exc, u_inh, output, integral, others if any(others) else ())
+
+    @property
+    def layers(self) -> tuple[Populations, ...]:
+        """Each layer's potentials, by population."""
+        each = zip(self.u_exc, self.u_inh, self.others or [{}] * len(self.u_exc), strict=True)
+        return tuple({"exc": exc, "inh": inh, **more} for exc, inh, more in each)
 
     def flatten(self) -> tuple[Float[Array, "batch variables"], Callable[[Array], "State"]]:
         """One row of variables per sample, and the function that undoes this."""
@@ -113,46 +157,82 @@ def random_network(
     """Random weights (by default Xavier normal) and zero biases. Sizes run input to output."""
     initialiser = initialiser or jax.nn.initializers.xavier_normal()
     *keys, readout_key = jax.random.split(key, len(sizes) - 1)
-    weights, biases, pre = [], [], sizes[0]
+    weights, biases, local, pre = [], [], [], sizes[0]
     for layer, (key, size) in enumerate(zip(keys, sizes[1:-1], strict=True)):
         connection = circuit.connection(layer)
         matrix, bias = connection.init(key, pre, size, initialiser, dtype)
         weights.append(connection.constrain(matrix))
         biases.append(bias)
-        pre = connection.units(matrix)
+        pre, own = connection.units(matrix), circuit.layer(layer)
+        cells = as_equations(own.microcircuit).bound(own, None)
+        local.append(cells.init(jax.random.fold_in(key, 1), pre))
+        local[-1] = jax.tree.map(lambda x: jnp.asarray(x, dtype), local[-1])
+        cells.bound(own, local[-1]).check(pre, dtype)
     readout = initialiser(readout_key, (pre, sizes[-1]), dtype).T
-    return Network(tuple(weights), tuple(biases), readout)
+    return Network(tuple(weights), tuple(biases), readout, unless_empty(local))
+
+
+def unless_empty(layers: Sequence[PyTree]) -> tuple[PyTree, ...]:
+    """What each layer has, or () if none has anything."""
+    return tuple(layers) if jax.tree.leaves(layers) else ()
+
+
+def microcircuits(circuit: Circuit, network: Network) -> tuple[Microcircuit, ...]:
+    """Each hidden layer's equations, with its cells and its own weights."""
+    layers = map(circuit.layer, range(len(network.weights)))
+    each = zip(layers, network.local or [None] * len(network.weights), strict=True)
+    return tuple(as_equations(own.microcircuit).bound(own, weights) for own, weights in each)
+
+
+def rates(circuit: Circuit, network: Network, state: State) -> tuple[Populations, ...]:
+    """What each population of each layer sends."""
+    each = zip(microcircuits(circuit, network), state.layers, strict=True)
+    return tuple(cells.rates(u) for cells, u in each)
 
 
 def constrained(circuit: Circuit, network: Network) -> Network:
-    """The network with the nearest weights that its connections allow."""
+    """The network with the nearest weights that its parts allow."""
     weights = tuple(circuit.connection(i).constrain(w) for i, w in enumerate(network.weights))
-    return Network(weights, network.biases, network.readout)
+    local = [cells.constrain(cells.weights) for cells in microcircuits(circuit, network)]
+    return dataclasses.replace(network, weights=weights, local=unless_empty(local))
 
 
 def resting_state(circuit: Circuit, network: Network, batch: int) -> State:
     """Every potential at zero."""
     output = jnp.zeros((batch, len(network.readout)), network.readout.dtype)
-    u_exc = tuple(
-        jnp.zeros((batch, circuit.connection(layer).units(weights)), output.dtype)
-        for layer, weights in enumerate(network.weights)
+    layers = [
+        cells.zeros(batch, circuit.connection(i).units(network.weights[i]), output.dtype)
+        for i, cells in enumerate(microcircuits(circuit, network))
+    ]
+    return State.of(layers, output, output)
+
+
+def time_constants(circuit: Circuit, network: Network, like: State) -> State:
+    """The τ of every variable."""
+    each = zip(microcircuits(circuit, network), like.layers, strict=True)
+    taus: Any = circuit.tau_exc, circuit.tau_control
+    return State.of([cells.time_constants(u) for cells, u in each], *taus)
+
+
+def time_range(circuit: Circuit, network: Network, like: State) -> tuple[Array, Array]:
+    """The shortest time constant, and the longest."""
+    taus = jnp.concatenate(
+        list(map(jnp.ravel, jax.tree.leaves(time_constants(circuit, network, like))))
     )
-    return State(u_exc, tuple(map(circuit.microcircuit.excitation, u_exc)), output, output)
+    return taus.min().astype(like.output.dtype), taus.max().astype(like.output.dtype)
 
 
 def with_traced_numbers(tree: Tree, dtype: Any) -> Tree:
     """Every float as an array, so that one compiled program serves all of its values.
 
-    Only β = 1 stays as it is, where it selects the pair's closed form.
+    Only β = 1 stays as it is, since it selects the pair's closed form.
     """
 
     def convert(node: Any) -> Any:
         traced = jax.tree.map(lambda x: np.asarray(x, dtype) if isinstance(x, float) else x, node)
-        if isinstance(node, Circuit) and has_closed_form(node.excitatory, node.inhibitory):
-            return eqx.tree_at(lambda c: (c.excitatory.beta, c.inhibitory.beta), traced, (1.0, 1.0))
-        return traced
+        return Activation(1.0, traced.gamma) if has_closed_form(node) else traced
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Circuit))
+    return jax.tree.map(convert, tree, is_leaf=has_closed_form)
 
 
 def soft_targets(labels: Array, classes: int, confidence: float = 0.99) -> Outputs:
@@ -192,32 +272,41 @@ def vector_field(
     return driven_field(circuit, network, drive(circuit, network, 0, inputs), controller)
 
 
+def error_and_control(
+    circuit: Circuit, state: State, controller: Controller | None
+) -> tuple[Outputs, Outputs]:
+    """e and c. Without a controller both are zero."""
+    if controller is None:
+        return jnp.zeros_like(state.output), jnp.zeros_like(state.output)
+    error = output_error(circuit.loss, state.output, controller.targets)
+    return error, control_signal(circuit, error, state.integral)
+
+
 def driven_field(
     circuit: Circuit, network: Network, first_drive: Array, controller: Controller | None
-) -> Callable[[State], State]:
-    """`vector_field` from the first layer's drive, which is all that the inputs change."""
+) -> Callable[..., State]:
+    """`vector_field` from the first layer's drive, which is all that the inputs change.
 
-    def velocity(state: State) -> State:
-        currents: Sequence[Array | float] = [0.0] * len(network.weights)
-        error = control = jnp.zeros_like(state.output)
-        if controller is not None:
-            error = output_error(circuit.loss, state.output, controller.targets)
-            control = control_signal(circuit, error, state.integral)
-            currents = controller.currents(control)
-        rates = [circuit.excitatory.rate(u) for u in state.u_exc]
-        drives = [
-            first_drive,
-            *(drive(circuit, network, i, r) for i, r in enumerate(rates[:-1], 1)),
-        ]
-        layers = zip(state.u_exc, state.u_inh, drives, currents, strict=True)
-        du_exc, du_inh = zip(
-            *(circuit.microcircuit.velocity(circuit, *layer) for layer in layers), strict=True
-        )
-        return State(
-            du_exc,
-            du_inh,
-            (apply(network.readout, rates[-1]) + control - state.output) / circuit.tau_exc,
+    The function also takes the rates that the cells send, in case they are not their own.
+    """
+    layers = microcircuits(circuit, network)
+
+    def velocity(state: State, sent: Sequence[Populations] = ()) -> State:
+        r, u = sent or rates(circuit, network, state), state.layers
+        error, control = error_and_control(circuit, state, controller)
+        q = controller.currents(control) if controller else tuple(map(jnp.zeros_like, state.u_inh))
+        a = drives(circuit, network, first_drive, r)
+        return State.of(
+            [cells.velocity(u[i], r[i], a[i], q[i]) for i, cells in enumerate(layers)],
+            (apply(network.readout, r[-1]["exc"]) + control - state.output) / circuit.tau_exc,
             (error - state.integral) / circuit.tau_control,
         )
 
     return velocity
+
+
+def drives(
+    circuit: Circuit, network: Network, first_drive: Array, sent: Sequence[Populations]
+) -> Layers:
+    """Every layer's drive."""
+    return first_drive, *(drive(circuit, network, i, r["exc"]) for i, r in enumerate(sent[:-1], 1))

@@ -7,7 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ._linalg import apply, finite_samples, kept
-from .dynamics import Circuit, Controller, Inputs, Network, Outputs, State, drive
+from .dynamics import (
+    Circuit,
+    Controller,
+    Inputs,
+    Layers,
+    Network,
+    Outputs,
+    State,
+    drive,
+    microcircuits,
+    rates,
+)
 
 
 class Equilibrium(eqx.Module):
@@ -59,6 +70,11 @@ class Trial(eqx.Module):
         """The average over the samples that count."""
         return x.mean(axis=0, where=self.counts[:, None])
 
+    @property
+    def r_inh(self) -> Layers:
+        """Each layer's inhibitory rates."""
+        return tuple(r["inh"] for r in rates(self.circuit, self.network, self.rest))
+
 
 def forward_pass(
     circuit: Circuit,
@@ -66,17 +82,17 @@ def forward_pass(
     first_drive: Float[Array, "batch units"],
     currents: tuple[Array | float, ...],
     control: Outputs | float,
+    start: State | None = None,
 ) -> State:
     """The resting state under a constant control signal, layer by layer. Its integral is zero."""
-    u_exc, u_inh, layer_drive = [], [], first_drive
-    for layer, current in enumerate(currents, 1):
-        u_exc.append(circuit.microcircuit.rest(circuit, layer_drive, current))
-        rate = circuit.excitatory.rate(u_exc[-1])
-        u_inh.append(circuit.microcircuit.excitation(rate) - current)
-        if layer < len(currents):
-            layer_drive = drive(circuit, network, layer, rate)
+    layers, layer_drive = [], first_drive
+    for i, cells in enumerate(microcircuits(circuit, network)):
+        layers.append(cells.rest(layer_drive, currents[i], start.layers[i] if start else None))
+        rate = cells.rates(layers[-1])["exc"]
+        if i + 1 < len(currents):
+            layer_drive = drive(circuit, network, i + 1, rate)
     output = apply(network.readout, rate) + control
-    return State(tuple(u_exc), tuple(u_inh), output, jnp.zeros_like(output))
+    return State.of(layers, output, jnp.zeros_like(output))
 
 
 def open_loop_state(circuit: Circuit, network: Network, inputs: Inputs) -> State:

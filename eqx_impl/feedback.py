@@ -1,40 +1,70 @@
 """Feedback weights Q from the Jacobian J, for each sample or for the batch."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._linalg import FactoredMatrix, finite_samples, kept, peak
 from ._support.names import JacobianKind
-from .dynamics import Circuit, Network, State
+from .dynamics import Circuit, Inputs, Network, State, drive, drives, microcircuits, rates
 from .equilibrium import Trial
 from .parts import FeedbackWeights
 
 Matrices = tuple[FactoredMatrix, ...]
 
 
+class Feedback(Protocol):
+    """Where Q comes from. Its slow `state` is any tree of arrays, and is checkpointed."""
+
+    def init(self, key: PRNGKeyArray, like: State) -> PyTree:
+        """The state before the first batch. `like` is one sample's, for shapes and dtypes."""
+
+    def weights(self, state: PyTree, trial: Trial) -> tuple[FeedbackWeights, ...]:
+        """Each layer's Q for this batch."""
+
+    def update(
+        self, state: PyTree, trial: Trial, weights: tuple[FeedbackWeights, ...]
+    ) -> tuple[PyTree, Array | bool]:
+        """The state for the next batch, and which samples settled in any solve of its own."""
+
+
 def jacobians(
-    circuit: Circuit, network: Network, state: State, kind: JacobianKind = "feedforward"
+    circuit: Circuit,
+    network: Network,
+    state: State,
+    kind: JacobianKind = "feedforward",
+    inputs: Inputs | None = None,
 ) -> Matrices:
-    """Each hidden layer's J = ∂y/∂uᴵ at `state`."""
-    state = kept(finite_samples(state), state, 0)
-    return backward_pass(circuit, network, state, network.readout, kind)[1]
+    """Each hidden layer's J = ∂y/∂uᴵ at `state`.
+
+    Only a first layer whose drive is not simply added needs the `inputs`, and is NaN without them.
+    """
+    state, inputs = kept(finite_samples(state), (state, inputs), 0)
+    return backward_pass(circuit, network, inputs, state, network.readout, kind)[1]
 
 
 def backward_pass(
-    circuit: Circuit, network: Network, state: State, rows: Array, kind: JacobianKind
+    circuit: Circuit,
+    network: Network,
+    inputs: Inputs | None,
+    state: State,
+    rows: Array,
+    kind: JacobianKind,
 ) -> tuple[Matrices, Matrices]:
     """The effects G of each layer's drive and J of its interneurons on `rows` · rᴱ_last.
 
     With the readout as `rows` that is y. With one row vᵀW_out for each sample, it gives Jᵀv without
     forming J.
     """
+    unknown = jnp.full_like(state.u_exc[0], jnp.nan)
+    first = unknown if inputs is None else drive(circuit, network, 0, inputs)
+    a = drives(circuit, network, first, rates(circuit, network, state))
     effect, gains = FactoredMatrix(rows, jnp.ones_like(state.output[:, :1])), []
-    for layer in reversed(range(len(network.weights))):
-        u_exc, u_inh = state.u_exc[layer], state.u_inh[layer]
-        gains.append(circuit.microcircuit.gain(circuit, u_exc, u_inh, effect, kind))
+    for layer, cells in reversed(list(enumerate(microcircuits(circuit, network)))):
+        gains.append(cells.gain(state.layers[layer], a[layer], effect, kind))
         if layer > 0:
             # The size of the gains travels in the scale, so that the rows stay safe to square.
             of_drive = gains[-1][0]
@@ -66,7 +96,7 @@ class PerSampleFeedback(eqx.Module):
         return ()
 
     def weights(self, state: object, trial: Trial) -> tuple[FeedbackWeights, ...]:
-        each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)
+        each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian, trial.inputs)
         return feedback_weights(each, self.alpha)
 
     def update(self, state: object, trial: Trial, weights: object) -> tuple[object, bool]:
@@ -77,5 +107,5 @@ class AverageFeedback(PerSampleFeedback):
     """A `Feedback` that gives all samples the Q of the batch's mean Jacobian."""
 
     def weights(self, state: object, trial: Trial) -> tuple[FeedbackWeights, ...]:
-        each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)
+        each = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian, trial.inputs)
         return feedback_weights(tuple(j.mean(trial.counts) for j in each), self.alpha)

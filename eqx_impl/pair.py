@@ -1,6 +1,6 @@
 """The paper's microcircuit: each excitatory cell has an interneuron of its own."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,10 +10,7 @@ from jaxtyping import Array, Float
 from ._linalg import FactoredMatrix
 from ._support.names import JacobianKind
 from .activation import Activation
-from .parts import RateFunction
-
-if TYPE_CHECKING:
-    from .dynamics import Circuit
+from .parts import Cells, RateFunction
 
 Problem = tuple[RateFunction, RateFunction, Array, Array | float]
 
@@ -22,7 +19,7 @@ _PLAIN_NEWTON_STEPS, _MAX_STEPS = 12, 200
 
 
 class Pair(eqx.Module):
-    """A `Microcircuit` in which E excites I, and I inhibits E."""
+    """A `SolvedMicrocircuit` in which E excites I, and I inhibits E."""
 
     def excitation(self, r_exc: Array) -> Array:
         return r_exc
@@ -31,19 +28,19 @@ class Pair(eqx.Module):
         return x
 
     def velocity(
-        self, circuit: "Circuit", u_exc: Array, u_inh: Array, drive: Array, current: Array | float
+        self, circuit: Cells, u_exc: Array, u_inh: Array, drive: Array, current: Array | float
     ) -> tuple[Array, Array]:
         return (
             (drive - circuit.inhibitory.rate(u_inh) - u_exc) / circuit.tau_exc,
             (circuit.excitatory.rate(u_exc) - current - u_inh) / circuit.tau_inh,
         )
 
-    def rest(self, circuit: "Circuit", drive: Array, current: Array | float) -> Array:
+    def rest(self, circuit: Cells, drive: Array, current: Array | float) -> Array:
         return pair_equilibrium(circuit, drive, current)
 
     def gain(
         self,
-        circuit: "Circuit",
+        circuit: Cells,
         u_exc: Array,
         u_inh: Array,
         effect: FactoredMatrix,
@@ -57,7 +54,7 @@ class Pair(eqx.Module):
 
 
 def pair_equilibrium(
-    circuit: "Circuit", drive: Float[Array, "*units"], current: Float[Array, "*units"] | float
+    circuit: Cells, drive: Float[Array, "*units"], current: Float[Array, "*units"] | float
 ) -> Float[Array, "*units"]:
     """The root uᴱ of u + φI(φE(u) − q) = a; NaN if none was found."""
     return _root((circuit.excitatory, circuit.inhibitory, drive, current))

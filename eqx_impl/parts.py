@@ -1,19 +1,15 @@
-"""What can be swapped. A part is an `eqx.Module` with these methods; it need not inherit them.
+"""What a circuit is made of. A part is an `eqx.Module` with these methods, inherited or not.
 
-A rule (`plasticity.Rule`) is a plain function, and a solver is an `equilibrium.Solver`.
+The other parts are `Microcircuit`, and those of learning: `Feedback`, `Tangent`, `Rule`, `Solver`.
 """
 
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from jax.nn.initializers import Initializer
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
 from ._linalg import FactoredMatrix, Samples
 from ._support.names import JacobianKind
-
-if TYPE_CHECKING:
-    from .dynamics import Circuit, State
-    from .equilibrium import Trial
 
 
 class RateFunction(Protocol):
@@ -27,6 +23,15 @@ class RateFunction(Protocol):
 
     def inverse(self, rate: Array) -> Array:
         """φ⁻¹(r), which the linear rule needs of the interneurons."""
+
+
+class Cells(Protocol):
+    """What a microcircuit may read of its layer's `Circuit`."""
+
+    excitatory: RateFunction
+    inhibitory: RateFunction
+    tau_exc: float
+    tau_inh: float
 
 
 class Connection(Protocol):
@@ -53,8 +58,8 @@ class Connection(Protocol):
         """The nearest weights that are allowed. Training applies this after each update."""
 
 
-class Microcircuit(Protocol):
-    """How a layer's excitatory cells and interneurons are wired to each other."""
+class SolvedMicrocircuit(Protocol):
+    """A microcircuit of two populations that brings its own rest and gain, as `Pair` does."""
 
     def excitation(self, r_exc: Array) -> Array:
         """What each interneuron receives from the excitatory cells."""
@@ -63,16 +68,16 @@ class Microcircuit(Protocol):
         """Each interneuron's value at each of the cells that it inhibits."""
 
     def velocity(
-        self, circuit: "Circuit", u_exc: Array, u_inh: Array, drive: Array, current: Array | float
+        self, circuit: Cells, u_exc: Array, u_inh: Array, drive: Array, current: Array | float
     ) -> tuple[Array, Array]:
         """duᴱ/dt and duᴵ/dt under a drive a and a feedback current q."""
 
-    def rest(self, circuit: "Circuit", drive: Array, current: Array | float) -> Array:
+    def rest(self, circuit: Cells, drive: Array, current: Array | float) -> Array:
         """The uᴱ at which both vanish; NaN if none was found. It must be differentiable."""
 
     def gain(
         self,
-        circuit: "Circuit",
+        circuit: Cells,
         u_exc: Array,
         u_inh: Array,
         effect: FactoredMatrix,
@@ -89,28 +94,3 @@ class FeedbackWeights(Protocol):
 
     def take(self, samples: Samples) -> "FeedbackWeights":
         """The weights of some of the samples."""
-
-
-class Feedback(Protocol):
-    """Where Q comes from. Its slow `state` is any tree of arrays, and is checkpointed."""
-
-    def init(self, key: PRNGKeyArray, like: "State") -> PyTree:
-        """The state before the first batch. `like` is one sample's, for shapes and dtypes."""
-
-    def weights(self, state: PyTree, trial: "Trial") -> tuple[FeedbackWeights, ...]:
-        """Each layer's Q for this batch."""
-
-    def update(
-        self, state: PyTree, trial: "Trial", weights: tuple[FeedbackWeights, ...]
-    ) -> tuple[PyTree, Array | bool]:
-        """The state for the next batch, and which samples settled in any solve of its own."""
-
-
-class Tangent(Protocol):
-    """The inhibitory rate r̃ at which the linear rule is exact."""
-
-    def init(self, like: "State") -> PyTree:
-        """Its slow state before the first batch."""
-
-    def step(self, state: PyTree, trial: "Trial") -> tuple[tuple[Array, ...], PyTree]:
-        """Each layer's r̃ for this batch, and the state for the next."""

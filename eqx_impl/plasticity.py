@@ -1,11 +1,13 @@
 """The learning rules, and the cost that they lower."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from ._roots import Populations
 from .connection import Dense, LayerUpdate, Units, hebbian
 from .dynamics import Circuit, Layers, Outputs, State
 from .equilibrium import Trial
@@ -23,7 +25,8 @@ class Activity(eqx.Module):
     """What a rule may know about one hidden layer at the controlled equilibrium.
 
     Each excitatory cell sees its own interneuron's potential, rate and threshold. `excitation` is
-    what that interneuron receives, which in a pair is rᴱ itself.
+    what that interneuron receives, which in a pair is rᴱ itself. `u` and `r` have every population
+    by its name, and `local` the microcircuit's own weights.
     """
 
     r_pre: Float[Array, "batch pre"]
@@ -36,6 +39,9 @@ class Activity(eqx.Module):
     excitation: Units = None  # type: ignore[assignment]
     connection: Connection = Dense()
     counts: Bool[Array, " batch"] | None = None
+    u: Populations = eqx.field(default_factory=dict)
+    r: Populations = eqx.field(default_factory=dict)
+    local: PyTree = None
 
     def __post_init__(self) -> None:
         if self.excitation is None:
@@ -45,8 +51,33 @@ class Activity(eqx.Module):
         """The batch means of post · preᵀ and of post, in the shape of this layer's weights."""
         return self.connection.hebbian(without_padding(post, self.counts), self.r_pre)
 
+    def mean(self, x: Float[Array, "batch n"]) -> Float[Array, " n"]:
+        """The average over the batch."""
+        return without_padding(x, self.counts).mean(axis=0)
 
-Rule = Callable[[Circuit, Activity], LayerUpdate]
+
+Change = tuple[PyTree, ...]  # (ΔW, Δb), and then any change of the `local` weights.
+Rule = Callable[[Circuit, Activity], Change]
+
+
+class SlowRule(Protocol):
+    """A rule that remembers. Each layer's `state` is any tree of arrays, and is checkpointed."""
+
+    def init(self, cells: int, weights: Array) -> PyTree:
+        """The state of a layer before the first batch."""
+
+    def step(self, state: PyTree, circuit: Circuit, layer: Activity) -> tuple[Change, PyTree]:
+        """The change that this batch asks for, and the state for the next."""
+
+
+class Tangent(Protocol):
+    """The inhibitory rate r̃ at which the linear rule is exact."""
+
+    def init(self, like: State) -> PyTree:
+        """Its slow state before the first batch."""
+
+    def step(self, state: PyTree, trial: Trial) -> tuple[Layers, PyTree]:
+        """Each layer's r̃ for this batch, and the state for the next."""
 
 
 def taylor_threshold(inhibitory: RateFunction, rate: Array) -> Threshold:
@@ -63,7 +94,7 @@ class BatchTangent(eqx.Module):
         return ()
 
     def step(self, state: object, trial: Trial) -> tuple[Layers, object]:
-        return tuple(trial.mean(trial.circuit.inhibitory.rate(u)) for u in trial.rest.u_inh), state
+        return tuple(map(trial.mean, trial.r_inh)), state
 
 
 def exact_error(r_exc: Array, u_inh: Array) -> Array:

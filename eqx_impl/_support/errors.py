@@ -55,7 +55,7 @@ def first_problem(error: pydantic.ValidationError, keys: Iterable[str] = ()) -> 
         return f"{where} is missing."
     message = problem["msg"].removeprefix("Value error, ")
     if isinstance(problem.get("ctx", {}).get("error"), InputError):  # Already a whole sentence.
-        return f"{where}: {message}"
+        return f"{where}: {message}".removeprefix(": ")
     return f"{where}: {message[0].lower()}{message[1:]}, got {problem['input']!r:.60}."
 
 

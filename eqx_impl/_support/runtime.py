@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import jax
 
 from .errors import InputError, RunError, install_command
+from .user_code import blaming_user_code
 
 
 @contextmanager
@@ -19,7 +20,7 @@ def computing_on(device: str = "auto", dtype: str = "float32") -> Iterator[None]
             f"({install_command('cuda')}). Or use --device auto."
         ) from error
     try:
-        with jax.default_device(chosen), jax.enable_x64(dtype == "float64"):
+        with jax.default_device(chosen), jax.enable_x64(dtype == "float64"), blaming_user_code():
             yield
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):

@@ -16,16 +16,17 @@ from .._support.files import make_folder
 from .._support.plotting import BLUE, COLOURS, GREEN, RULE_COLOURS, legend, panels
 from .._support.runtime import computing_on
 from .._support.tables import markdown_table
-from ..dynamics import Circuit, Inputs, Network, control_signal, output_error
+from ..dynamics import Circuit, Inputs, Network, control_signal, microcircuits, output_error, rates
 from ..extensions.convolution import Convolution
 from ..extensions.dale import Dale
 from ..extensions.diagnostics import angle, depression_only, relative_error, steepest_descent
 from ..extensions.stability import growth_rate, linearised_dynamics
-from ..learning import Step, mean_changes
+from ..learning import Step
 from ..plasticity import RULES
 from ..runs.run_folder import read_config
-from ..runs.snapshot import settle_stored_run
 from ..solvers.ode import OdeSolver
+from ..training.loading import Files
+from ..training.snapshot import settle_stored_run
 from .figures import write_figure
 
 log = logging.getLogger(__name__)
@@ -44,10 +45,16 @@ _COLUMNS = {
 
 
 def inspect_run(
-    run: Path, out: Path, samples: int, stability_samples: int, dataset: str | None, device: str
+    run: Path,
+    out: Path,
+    samples: int,
+    stability_samples: int,
+    dataset: str | None,
+    device: str,
+    code: Files = (),
 ) -> str:
     """Write `inspect.png`, `.pdf` and `.json` in `out`, and return a report."""
-    numbers = compute(run, samples, stability_samples, dataset, device)
+    numbers = compute(run, samples, stability_samples, dataset, device, code)
     make_folder(out)
     picture, *_ = write_figure(out / "inspect", numbers, plot(numbers))
     rows = [
@@ -75,10 +82,11 @@ def compute(
     stability_samples: int,
     dataset: str | None = None,
     device: str = "auto",
+    code: Files = (),
 ) -> dict[str, Any]:
     """Measures by layer, spectral abscissae, and traces of the most controlled sample."""
     with computing_on(device, read_config(run).settings.dtype):
-        model, inputs, step = settle_stored_run(run, samples, dataset, device)
+        model, inputs, step = settle_stored_run(run, samples, dataset, device, code)
         circuit, network = model.circuit, model.network
         settled = np.flatnonzero(step.settled)
         if not settled.size:
@@ -91,7 +99,7 @@ def compute(
             :stability_samples
         ]
         rest = step.open_loop.state
-        estimated = sum(u.shape[1] for u in (*rest.u_exc, *rest.u_inh)) > _LARGEST_MATRIX
+        estimated = sum(u.shape[1] for u in jax.tree.leaves(rest.layers)) > _LARGEST_MATRIX
         if estimated:
             abscissa = list(np.asarray(_growth(circuit, network, inputs, step, np.array(chosen))))
         else:
@@ -129,7 +137,7 @@ def _layer_measures(
     circuit: Circuit, network: Network, inputs: Inputs, step: Step
 ) -> list[dict[str, Any]]:
     descent = steepest_descent(circuit, network, inputs, step.controller.targets).weights
-    exact, linear = (mean_changes(circuit, rule, step.activities)[0] for rule in RULES.values())
+    exact, linear = (step.under(circuit, rule).weights for rule in RULES.values())
     return [
         {
             "angle_exact": angle(exact[i], descent[i]),
@@ -175,17 +183,14 @@ def _traces(
     )
     error = output_error(circuit.loss, path.output, controller.targets)
     units = [jnp.argsort(-jnp.abs(q[0]))[:_TRACED_UNITS] for q in controller.currents(control)]
+    sent = rates(circuit, network, take(path, (slice(None), 0)))
+    layers = list(zip(microcircuits(circuit, network), sent, units, strict=True))
     return {
         "time": times,
         "units": units,
         "output": path.output[:, 0],
-        "r_exc": [
-            circuit.microcircuit.excitation(circuit.excitatory.rate(u[:, 0]))[:, i]
-            for u, i in zip(path.u_exc, units, strict=True)
-        ],
-        "r_inh": [
-            circuit.inhibitory.rate(u[:, 0, i]) for u, i in zip(path.u_inh, units, strict=True)
-        ],
+        "r_exc": [cells.excitation(r["exc"])[:, i] for cells, r, i in layers],
+        "r_inh": [r["inh"][:, i] for _, r, i in layers],
         "control": control_signal(circuit, error, path.integral)[:, 0],
     }, complete
 
@@ -242,8 +247,8 @@ def plot(numbers: dict[str, Any]) -> Figure:
     for axis, key, title in zip(
         axes[1], ("r_exc", "r_inh"), ("Excitatory cells", "Interneurons"), strict=False
     ):
-        for index, rates in enumerate(traces[key]):
-            change = np.pad(rates - rates[0], ((2, 0), (0, 0)))
+        for index, trace in enumerate(traces[key]):
+            change = np.pad(trace - trace[0], ((2, 0), (0, 0)))
             lines = axis.plot(time, change, color=COLOURS[index % len(COLOURS)], linewidth=1)
             lines[0].set_label(f"layer {index + 1}")
         axis.set(title=title, ylabel="change in rate")

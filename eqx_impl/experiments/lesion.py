@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from .._support.plotting import RULE_COLOURS, legend, panels
 from .._support.runtime import computing_on
+from ..runs.settings import Settings
 from ..training.building import start_training
 from ..training.loop import train
-from ..training.settings import Settings
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0)
 

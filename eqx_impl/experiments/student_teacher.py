@@ -18,7 +18,8 @@ from .._support.plotting import RULE_COLOURS, legend, panels
 from .._support.processes import side_by_side
 from ..activation import Activation
 from ..dynamics import Circuit, Network, random_network
-from ..online import (
+from ..plasticity import RULES, exact_rule, linear_rule
+from ..simulation.online import (
     OnlineLearning,
     OnlineState,
     Signal,
@@ -26,7 +27,6 @@ from ..online import (
     learn_online,
     simulate_online,
 )
-from ..plasticity import RULES, exact_rule, linear_rule
 
 CIRCUIT = Circuit(Activation(5.0, 3.0), Activation(1.0, 3.0), k_p=30.0, k_i=15.0, loss="mse")
 SIZES = (30, 20, 2)

@@ -12,11 +12,10 @@ from matplotlib.figure import Figure
 from .._support.plotting import GREEN, RULE_COLOURS, legend, panels
 from .._support.runtime import computing_on
 from ..extensions.diagnostics import relative_error
-from ..learning import mean_changes
 from ..plasticity import RULES
-from ..runs.snapshot import settle_stored_run
+from ..runs.settings import Settings
 from ..training.loop import train
-from ..training.settings import Settings
+from ..training.snapshot import settle_stored_run
 
 GAMMAS = (1.0, 0.0, -2.0, -4.0, -6.0, -8.0, -12.0)
 
@@ -86,7 +85,5 @@ def _measure(settings: Settings) -> tuple[float | None, float]:
         train(settings, out=folder)
         with computing_on(settings.device, settings.dtype):
             model, _, step = settle_stored_run(Path(folder), _SAMPLES)
-            exact, linear = (
-                mean_changes(model.circuit, rule, step.activities)[0][0] for rule in RULES.values()
-            )
+            exact, linear = (step.under(model.circuit, rule).weights[0] for rule in RULES.values())
             return model.history[-1]["test_accuracy"], float(relative_error(linear, exact))

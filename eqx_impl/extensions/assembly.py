@@ -1,4 +1,4 @@
-"""A `Microcircuit` in which several excitatory cells share one interneuron."""
+"""A `SolvedMicrocircuit` in which several excitatory cells share one interneuron."""
 
 import equinox as eqx
 import jax
@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 from .._linalg import FactoredMatrix, peak
 from .._support.errors import InputError
 from .._support.names import JacobianKind
-from ..dynamics import Circuit
-from ..parts import RateFunction
+from ..parts import Cells, RateFunction
 
 # The cells' φ, the interneurons' φ, κ, the drives with an assembly's cells on the first axis, q.
 Problem = tuple[RateFunction, RateFunction, Array | float, Array, Array | float]
@@ -33,7 +32,7 @@ class Assembly(eqx.Module):
         return jnp.repeat(x, self.size, axis=-1)
 
     def velocity(
-        self, circuit: Circuit, u_exc: Array, u_inh: Array, drive: Array, current: Array | float
+        self, circuit: Cells, u_exc: Array, u_inh: Array, drive: Array, current: Array | float
     ) -> tuple[Array, Array]:
         mean = self.excitation(circuit.excitatory.rate(u_exc))
         shared = self.spread(self.kappa * mean - circuit.inhibitory.rate(u_inh))
@@ -41,7 +40,7 @@ class Assembly(eqx.Module):
             mean - current - u_inh
         ) / circuit.tau_inh
 
-    def rest(self, circuit: Circuit, drive: Array, current: Array | float) -> Array:
+    def rest(self, circuit: Cells, drive: Array, current: Array | float) -> Array:
         cells = circuit.excitatory, circuit.inhibitory
         return drive + self.spread(
             _shared_input((*cells, self.kappa, self._members(drive), current))
@@ -49,7 +48,7 @@ class Assembly(eqx.Module):
 
     def gain(
         self,
-        circuit: Circuit,
+        circuit: Cells,
         u_exc: Array,
         u_inh: Array,
         effect: FactoredMatrix,
@@ -78,6 +77,25 @@ class Assembly(eqx.Module):
         if x.shape[-1] % self.size:
             raise InputError(f"{x.shape[-1]} cells cannot form assemblies of {self.size}.")
         return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, self.size), -1, 0)
+
+
+def assemblies(
+    size: int, kappa: float, layers: dict[str, tuple[int, ...]], steepest: float
+) -> Assembly:
+    """An `Assembly` for layers of these sizes, whose φE′ never exceeds `steepest`."""
+    for name, sizes in layers.items():
+        for cells in sizes:
+            if extra := cells % size:
+                raise InputError(
+                    f"{name}: a layer of {cells} cannot form assemblies of {size}. "
+                    f"Use a multiple, such as {cells - extra + size}."
+                )
+    if kappa * steepest > 1:
+        raise InputError(
+            f"kappa must be at most 1 / beta_exc = {1 / steepest:g}. With more recurrent "
+            "excitation an assembly can have several resting states, or none."
+        )
+    return Assembly(size, kappa)
 
 
 def _balance(problem: Problem, shared: Array) -> tuple[Array, Array, Array]:

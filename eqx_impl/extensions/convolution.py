@@ -1,6 +1,7 @@
 """A `Connection` with tied weights, over signals or images. Each position has pairs of its own."""
 
 import math
+from itertools import cycle
 
 import equinox as eqx
 import jax
@@ -108,6 +109,27 @@ class Convolution(eqx.Module):
 
         windows = jnp.concatenate(list(map(shifted, np.ndindex(self.window_shape[:-1]))), axis=-1)
         return windows.reshape(-1, windows.shape[-1])
+
+
+def convolutions(
+    extent: tuple[int, ...],
+    channels: int,
+    channels_first: bool,
+    filters: tuple[int, ...],
+    kernels: tuple[int, ...],
+    strides: tuple[int, ...],
+) -> tuple[Convolution, ...]:
+    """Layers on top of each other, each padded by half a kernel."""
+    for name, given in (("kernel", kernels), ("stride", strides)):
+        if len(given) not in (1, len(filters)):
+            raise InputError(
+                f"{name}: give one value, or one for each of the {len(filters)} in conv."
+            )
+    layers = []
+    for size, kernel, stride in zip(filters, cycle(kernels), cycle(strides)):
+        layers.append(Convolution(extent, channels, kernel, stride, kernel // 2, channels_first))
+        extent, channels, channels_first = layers[-1].positions, size, False
+    return tuple(layers)
 
 
 def centred_he(key: PRNGKeyArray, shape: tuple[int, ...], dtype: str) -> Array:

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import apply
 from ..connection import Units, hebbian
-from ..dynamics import Circuit, Inputs, Network, Outputs, output_error
+from ..dynamics import Circuit, Inputs, Network, Outputs, output_error, rates
 from ..equilibrium import open_loop_state
 from ..feedback import backward_pass
 from ..plasticity import Threshold, linear_error
@@ -17,16 +17,16 @@ def steepest_descent(
     """Minus the gradient of the batch's mean open-loop loss."""
     state = open_loop_state(circuit, network, inputs)
     error = output_error(circuit.loss, state.output, targets)
-    rates = [inputs, *map(circuit.excitatory.rate, state.u_exc)]
+    r_exc = [inputs, *(r["exc"] for r in rates(circuit, network, state))]
     effects, _ = backward_pass(
-        circuit, network, state, apply(network.readout.T, error)[:, None], "equilibrium"
+        circuit, network, inputs, state, apply(network.readout.T, error)[:, None], "equilibrium"
     )
     changes = [
-        circuit.connection(layer).hebbian(effect.dense()[:, 0], rates[layer])
+        circuit.connection(layer).hebbian(effect.dense()[:, 0], r_exc[layer])
         for layer, effect in enumerate(effects)
     ]
     weights, biases = zip(*changes, strict=True)
-    return Network(weights, biases, hebbian(error, rates[-1])[0])
+    return Network(weights, biases, hebbian(error, r_exc[-1])[0])
 
 
 def angle(update: Array, other: Array) -> Float[Array, ""]:

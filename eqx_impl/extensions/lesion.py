@@ -5,19 +5,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from ..dynamics import State
 from ..equilibrium import Trial
-from ..parts import Feedback, FeedbackWeights
+from ..feedback import Feedback
+from ..parts import FeedbackWeights
 
-Masks = tuple[Bool[Array, " _units"], ...]
+Masks = tuple[Bool[np.ndarray | Array, " _units"], ...]
 
 
 def first_interneurons(like: State, share: float) -> Masks:
     """Masks of that share of each layer's interneurons."""
-    return tuple(jnp.arange(u.shape[1]) < round(share * u.shape[1]) for u in like.u_inh)
+    return tuple(np.arange(u.shape[1]) < round(share * u.shape[1]) for u in like.u_inh)
 
 
 class LesionedFeedback(eqx.Module):

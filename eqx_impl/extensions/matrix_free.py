@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._linalg import FactoredMatrix, Samples, apply, peak, take
 from .._support.errors import InputError
 from .._support.names import JacobianKind
-from ..dynamics import Circuit, Layers, Network, Outputs, State
+from ..dynamics import Circuit, Inputs, Layers, Network, Outputs, State
 from ..equilibrium import Trial
 from ..feedback import PerSampleFeedback, backward_pass, feedback_weights, jacobians
 from ..parts import FeedbackWeights
@@ -21,12 +21,15 @@ class Pullback(eqx.Module):
 
     circuit: Circuit
     network: Network
+    inputs: Inputs
     rest: State
     kind: JacobianKind = eqx.field(static=True)
 
     def __call__(self, v: Outputs) -> Layers:
         rows = apply(self.network.readout.T, v)[:, None]
-        products = backward_pass(self.circuit, self.network, self.rest, rows, self.kind)[1]
+        products = backward_pass(
+            self.circuit, self.network, self.inputs, self.rest, rows, self.kind
+        )[1]
         return tuple(product.dense()[:, 0] for product in products)
 
     def row(self, unit: Float[Array, " outputs"]) -> Layers:
@@ -44,7 +47,8 @@ class ScaledPullback(eqx.Module):
         return tuple(scale * q for scale, q in zip(self.scale, self.pullback(x), strict=False))
 
     def take(self, samples: Samples) -> "ScaledPullback":
-        pullback = dataclasses.replace(self.pullback, rest=take(self.pullback.rest, samples))
+        inputs, rest = take((self.pullback.inputs, self.pullback.rest), samples)
+        pullback = dataclasses.replace(self.pullback, inputs=inputs, rest=rest)
         return ScaledPullback(pullback, take(self.scale, samples))
 
 
@@ -52,13 +56,13 @@ class MatrixFreeFeedback(PerSampleFeedback):
     """The paper's per-sample Q. Its exact ‖J‖ costs a pass for each output."""
 
     def weights(self, state: object, trial: Trial) -> tuple[FeedbackWeights, ...]:
-        pullback = Pullback(trial.circuit, trial.network, trial.rest, self.jacobian)
+        pullback = Pullback(trial.circuit, trial.network, trial.inputs, trial.rest, self.jacobian)
         *lower, top = (
             -self.alpha / jnp.where(norm > jnp.finfo(norm.dtype).tiny ** 0.75, norm, jnp.inf)
             for norm in self.norms(pullback, trial)
         )
         # The top layer's J is only the readout with a factor for each unit.
-        last = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian)[-1]
+        last = jacobians(trial.circuit, trial.network, trial.rest, self.jacobian, trial.inputs)[-1]
         return ScaledPullback(pullback, tuple(lower)), FactoredMatrix(last.rows, last.scale * top)
 
     def norms(self, pullback: Pullback, trial: Trial) -> Layers:
@@ -80,7 +84,7 @@ class MatrixFreeAverageFeedback(PerSampleFeedback):
     """The paper's average Q, from the batch's mean J, one output's row at a time."""
 
     def weights(self, state: object, trial: Trial) -> tuple[FeedbackWeights, ...]:
-        pullback = Pullback(trial.circuit, trial.network, trial.rest, self.jacobian)
+        pullback = Pullback(trial.circuit, trial.network, trial.inputs, trial.rest, self.jacobian)
         means = jax.lax.map(lambda unit: tuple(map(trial.mean, pullback.row(unit))), _units(trial))
         scaled = (FactoredMatrix(j / peak(j.ravel()), jnp.ones_like(j[:1])) for j in means)
         return feedback_weights(tuple(scaled), self.alpha)

@@ -12,16 +12,15 @@ from .._linalg import finite_samples, kept
 from .._support.errors import InputError, check_choice
 from .._support.names import FeedbackKind, JacobianKind, NormKind, TangentKind
 from ..connection import Dense
-from ..dynamics import Circuit, Inputs, Layers, Network, Outputs, resting_state
+from ..dynamics import Circuit, Inputs, Layers, Network, Outputs, one_or_each, resting_state
 from ..equilibrium import Solver
-from ..feedback import AverageFeedback, PerSampleFeedback
-from ..learning import Memory, Step, learn_from_batch
-from ..parts import Feedback, Tangent
-from ..plasticity import BatchTangent, Rule, exact_rule
+from ..feedback import AverageFeedback, Feedback, PerSampleFeedback
+from ..learning import Learner, Slow, Step
+from ..plasticity import BatchTangent, Rule, SlowRule, Tangent, exact_rule
 from ..solvers.direct import DirectSolver
 from .dale import Dale
 from .learned_feedback import LearnedFeedback, RandomFeedback
-from .lesion import LesionedFeedback, first_interneurons
+from .lesion import LesionedFeedback, Masks, first_interneurons
 from .matrix_free import MatrixFreeAverageFeedback, MatrixFreeFeedback, ProbedFeedback
 from .tangents import FixedTangent, RunningTangent, SampleTangent
 
@@ -35,13 +34,19 @@ def _static_if_name(choice: Any) -> Any:
     return _Name(choice) if isinstance(choice, str) else choice
 
 
+class Memory(Slow):
+    """The parts' slow state, and which interneurons get no feedback."""
+
+    silenced: Masks = ()
+
+
 class Learning(eqx.Module):
     """A rule, a feedback and a tangent. Defaults are the paper's.
 
     The feedback and the tangent are objects, or names. The numbers belong to the names only.
     """
 
-    rule: Rule = eqx.field(default=exact_rule, static=True)
+    rule: Rule | SlowRule = eqx.field(default=exact_rule, static=True, converter=one_or_each)
     alpha: float = 1.0
     jacobian: JacobianKind = eqx.field(default="feedforward", static=True)
     feedback: Feedback | FeedbackKind = eqx.field(default="per-sample", converter=_static_if_name)
@@ -60,10 +65,10 @@ class Learning(eqx.Module):
         if not hasattr(self.tangent, "step"):
             check_choice("tangent", self.tangent, TangentKind)
 
-    def parts(
-        self, circuit: Circuit, memory: Memory = Memory(), noise: Layers | None = None
-    ) -> tuple[Rule, Feedback, Tangent]:
-        """The objects that the names stand for, with the lesion that `memory` holds."""
+    def learner(
+        self, circuit: Circuit, silenced: Masks = (), noise: Layers | None = None
+    ) -> Learner:
+        """The objects that the names stand for."""
         feedback, tangent = self.feedback, self.tangent
         if isinstance(feedback, str):
             xi = self.feedback_noise if noise is None else tuple(noise)
@@ -87,9 +92,8 @@ class Learning(eqx.Module):
                 "sample": SampleTangent(),
             }
             tangent = tangents[tangent]
-        if memory.silenced:
-            feedback = LesionedFeedback(feedback, memory.silenced)
-        return self.rule, feedback, tangent
+        feedback = LesionedFeedback(feedback, silenced) if silenced else feedback
+        return Learner(self.rule, feedback, tangent)
 
 
 def initial_memory(
@@ -100,9 +104,8 @@ def initial_memory(
     circuit: Circuit = Circuit(),
 ) -> Memory:
     """The parts' slow state before the first batch, with a share `lesion` silenced."""
-    like, (_, feedback, tangent) = resting_state(circuit, network, 1), learning.parts(circuit)
-    silenced = first_interneurons(like, lesion) if lesion else ()
-    return Memory(tangent.init(like), feedback.init(key, like), silenced)
+    silenced = first_interneurons(resting_state(circuit, network, 1), lesion) if lesion else ()
+    return Memory(**vars(learning.learner(circuit).init(key, circuit, network)), silenced=silenced)
 
 
 def learning_step(
@@ -122,15 +125,17 @@ def learning_step(
     learned feedback, or `noise`: the current ξ into each interneuron. A sample that is not
     finite is not `settled`, and has no share in the update.
     """
-    needed = jax.eval_shape(
-        lambda: initial_memory(jax.random.key(0), network, learning, circuit=circuit)
-    )
-    for name in ("tangent_rates", "feedback_traces"):
-        if jax.tree.leaves(getattr(needed, name)) and not jax.tree.leaves(getattr(memory, name)):
+    learner = learning.learner(circuit, memory.silenced, noise)
+    needed = jax.eval_shape(lambda: learner.init(jax.random.key(0), circuit, network))
+    for name, state in vars(needed).items():
+        if jax.tree.leaves(state) and not jax.tree.leaves(getattr(memory, name)):
             raise InputError("this variant has slow variables: pass memory=initial_memory(...)")
-    parts = learning.parts(circuit, memory, noise)
     sound = finite_samples((inputs, targets))
     inputs, targets = kept(sound, (inputs, targets), 0)
-    step = learn_from_batch(circuit, network, inputs, targets, *parts, solver, memory, key, sound)
+    step = learner.step(circuit, network, inputs, targets, solver, memory, key, sound)
     each = ("open_loop", "closed_loop", "control_cost", "settled")
-    return dataclasses.replace(step, **{n: kept(sound, getattr(step, n), jnp.nan) for n in each})
+    return dataclasses.replace(
+        step,
+        memory=dataclasses.replace(memory, **vars(step.memory)),
+        **{name: kept(sound, getattr(step, name), jnp.nan) for name in each},
+    )

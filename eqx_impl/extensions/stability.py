@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..dynamics import Circuit, Controller, Inputs, Network, State, vector_field
+from ..dynamics import Circuit, Controller, Inputs, Network, State, time_range, vector_field
 
 Flat = Float[Array, "batch variables"]
 
@@ -21,7 +21,7 @@ def linearised_dynamics(
     state: State,
     controller: Controller | None = None,
 ) -> Float[Array, "batch variables variables"]:
-    """The matrix A in d(δs)/dt = A δs. Variables run: every uᴱ, every uᴵ, y, c_int."""
+    """The matrix A in d(δs)/dt = A δs. Variables run: every uᴱ, every uᴵ, y, c_int, others."""
     linear, flat = _linearise(circuit, network, inputs, state, controller)
     basis = jnp.eye(flat.shape[1], dtype=flat.dtype)
     return jax.vmap(lambda unit: linear(jnp.broadcast_to(unit, flat.shape)), out_axes=2)(basis)
@@ -50,14 +50,14 @@ def growth_rate(
     growth is measured over the last five. NaN means that the circuit is too stiff to follow.
     """
     linear, flat = _linearise(circuit, network, inputs, state, controller)
-    taus = jnp.array([circuit.tau_exc, circuit.tau_inh, circuit.tau_control], flat.dtype)
+    shortest, longest = time_range(circuit, network, state)
     perturbation = jax.random.normal(jax.random.key(0), flat.shape, flat.dtype)
 
     # The fastest mode, found by power iteration, sets a step that Runge-Kutta follows faithfully.
     warm, _ = _iterate(linear, perturbation, _POWER_STEPS)
     fastest = jnp.exp(jnp.nanmax(_iterate(linear, warm, _POWER_STEPS)[1]) / _POWER_STEPS)
-    window = 5 * taus.max()
-    needed = jnp.ceil(window * jnp.fmax(fastest, 1 / taus.min()))
+    window = 5 * longest
+    needed = jnp.ceil(window * jnp.fmax(fastest, 1 / shortest))
     steps = jnp.minimum(needed, _MAX_GROWTH_STEPS).astype(int)
 
     def advance(v: Flat) -> Flat:

@@ -21,7 +21,7 @@ class SampleTangent(BatchTangent):
     """The rate for this very stimulus, before control."""
 
     def step(self, state: object, trial: Trial) -> tuple[Layers, object]:
-        return tuple(map(trial.circuit.inhibitory.rate, trial.rest.u_inh)), state
+        return trial.r_inh, state
 
 
 class RunningTangent(eqx.Module):

@@ -11,15 +11,14 @@ import numpy as np
 
 from .._support.errors import InputError
 from .._support.files import atomic_write, check_format
-from ..training.epoch import TrainState
-from ..training.model import Metrics
 
 FORMAT = 1
 
+Metrics = dict[str, float | None]
 Tree = TypeVar("Tree")
 
 
-def write_checkpoint(path: Path, state: TrainState, history: list[Metrics]) -> None:
+def write_checkpoint(path: Path, state: object, history: list[Metrics]) -> None:
     """Save atomically. The metrics go with the state, so the two can never disagree."""
     arrays = {
         _name(keys): _storable(np.asarray(_plain(leaf)))

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.ticker import MaxNLocator
 
 from .._support.plotting import legend, panels, save
-from ..training.model import Metrics
+from .checkpoint import Metrics
 
 
 def plot_curves(history: Sequence[Metrics], path: Path) -> None:

@@ -7,9 +7,9 @@ import platform
 import re
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import equinox as eqx
@@ -18,13 +18,14 @@ import pydantic
 
 from .._support.errors import FolderInUse, InputError, first_problem
 from .._support.files import check_format, make_folder, read_document, write_json, write_text
+from .._support.user_code import digest, file_of
 from ..data.earlier import as_read_before, is_misread
 from ..data.encoding import Encoding
 from ..data.options import NAMED_SETS
 from ..data.samples import Source
 from ..data.sources import read_source
-from ..training.model import Metrics
-from ..training.settings import Settings
+from .checkpoint import Metrics
+from .settings import PARTS, Settings, with_files
 
 log = logging.getLogger(__name__)
 
@@ -41,12 +42,21 @@ _PACKAGES = ("disinhibit", "jax", "jaxlib", "equinox", "diffrax", "optax", "nump
 _LOCK_WAIT_SECONDS = 2
 
 
+class Code(pydantic.BaseModel, frozen=True):
+    """A part that came from a user's file."""
+
+    name: str
+    sha256: str
+    numbers: dict[str, float]
+
+
 class RunConfig(pydantic.BaseModel, frozen=True):
     """The content of `config.json`. `custom` names what was passed in from Python."""
 
     format: int = FORMAT
     settings: Settings
     custom: dict[str, str]
+    code: dict[str, list[Code]] = {}
     versions: dict[str, str]
     data_fingerprint: str
     data_revision: str | None = None
@@ -67,6 +77,39 @@ class RunConfig(pydantic.BaseModel, frozen=True):
                 settings.dataset,
             )
         return source
+
+    def with_code(self, files: Sequence[str | Path], needed: Collection[str] = PARTS) -> Settings:
+        """The settings, with the `needed` parts in files that the user has named.
+
+        A folder may come from a stranger, so a path that only it names must never be run.
+        """
+        values = self.settings.model_dump()
+        wanted = {part: names for part, names in self.settings.code().items() if part in needed}
+        stored = {file for names in wanted.values() for file in map(file_of, names) if file}
+        hashes = {file_of(c.name): c.sha256 for each in self.code.values() for c in each}
+
+        def named(file: str) -> Path:
+            same = [f for f in files if digest(f) == hashes.get(file)]
+            same += [f for f in files if PureWindowsPath(file).name == Path(f).name]
+            if not (same := same or list(files) * (len(files) == len(stored) == 1)):
+                raise InputError(
+                    f"This run needs code ({', '.join(wanted)}) that was in {file}. A run folder "
+                    "never runs code by itself. If you trust that file, name it: --code FILE.py, "
+                    "or code= in Python."
+                )
+            return Path(same[0]).resolve()
+
+        return Settings(**values | with_files({part: values[part] for part in wanted}, named))
+
+    def changed_code(self, settings: Settings, parts: Collection[str] = PARTS) -> list[str]:
+        """Those of the `parts` whose files, where `settings` has them, are not what was run."""
+        return [
+            part
+            for part, names in settings.code().items()
+            if part in parts
+            and [digest(file) for file in map(file_of, names) if file]
+            != [code.sha256 for code in self.code.get(part, ())]
+        ]
 
 
 def installed_versions() -> dict[str, str]:
@@ -115,9 +158,8 @@ def read_config(path: Path) -> RunConfig:
 def new_folder(settings: Settings) -> Path:
     """A path in `runs/` that no other run takes, even one that starts in the same second."""
     stem = re.sub(r"\W+", "-", Path(settings.dataset).stem)[:40]
-    return Path(
-        "runs", f"{stem}-{settings.rule}-{time.strftime('%m%d-%H%M')}-{secrets.token_hex(2)}"
-    )
+    rule = settings.rule.rpartition(":")[2].replace(",", "-")
+    return Path("runs", f"{stem}-{rule}-{time.strftime('%m%d-%H%M')}-{secrets.token_hex(2)}")
 
 
 @contextmanager
@@ -152,7 +194,7 @@ def claim(folder: Path, config: RunConfig, resume: bool) -> None:
         check_same_run(folder, stored, config.settings, config.data_fingerprint, config.custom)
         if METRICS in existing and CHECKPOINT not in existing:
             raise InputError(f"{folder} has lost its {CHECKPOINT} and cannot be resumed.")
-        config = stored.model_copy(update={"settings": config.settings})
+        config = stored.model_copy(update={"settings": config.settings, "code": config.code})
         if config == stored:
             return
         config = config.model_copy(update={"format": FORMAT})
@@ -167,8 +209,8 @@ def check_same_run(
     custom: dict[str, str],
 ) -> None:
     """Refuse any change but more epochs, another device, or the same data at another path."""
-    old: dict[str, Any] = stored.settings.model_dump() | stored.custom
-    new: dict[str, Any] = settings.model_dump() | custom
+    old = with_files(stored.settings.model_dump(), lambda _: "….py") | stored.custom
+    new = with_files(settings.model_dump(), lambda _: "….py") | custom
     allowed = {"device", "epochs"} if settings.epochs > stored.settings.epochs else {"device"}
     if fingerprint == stored.data_fingerprint:
         allowed |= {"dataset", "test_data"}
@@ -177,6 +219,7 @@ def check_same_run(
         for name in old | new
         if name not in allowed and old.get(name) != new.get(name)
     ]
+    changes = changes or [f"the file of its {p} has changed" for p in stored.changed_code(settings)]
     if not changes and fingerprint != stored.data_fingerprint:
         since = f" since revision {stored.data_revision}" if stored.data_revision else ""
         changes = [f"the data in dataset {settings.dataset!r} or its test set has changed{since}"]

@@ -16,7 +16,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import FactoredMatrix, apply, largest, take
-from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, State
+from ..dynamics import (
+    Circuit,
+    Controller,
+    Inputs,
+    Network,
+    Outputs,
+    State,
+    drives,
+    microcircuits,
+    rates,
+)
 from ..equilibrium import Equilibrium, Solver, open_loop_state
 from .implicit import Loop, solve_implicitly
 from .secant import MatrixEstimate, ScalarEstimate, Square
@@ -51,22 +61,23 @@ class DirectSolver(Solver):
         controller: Controller,
         start: State,
     ) -> Equilibrium:
-        loop = Loop.of(circuit, network, inputs, controller)
-        return solve_implicitly(_find_root, loop, start, self)
+        loop = Loop.of(circuit, network, inputs, controller, start)
+        return solve_implicitly(_find_root, loop, self)
 
 
-def _find_root(loop: Loop, start: State, solver: DirectSolver) -> Equilibrium:
+def _find_root(loop: Loop, solver: DirectSolver) -> Equilibrium:
+    start = loop.start
     default = 1e-12 if start.output.dtype == jnp.float64 else 1e-6
-    r_last = loop.circuit.excitatory.rate(start.u_exc[-1])
+    sent = rates(loop.circuit, loop.network, start)
     problem = _Problem(
         loop,
         tolerance=default if solver.tolerance is None else solver.tolerance,
-        output_size=largest(apply(jnp.abs(loop.network.readout), jnp.abs(r_last))),
+        output_size=largest(apply(jnp.abs(loop.network.readout), jnp.abs(sent[-1]["exc"]))),
     )
     solvable = jnp.isfinite(start.output + loop.error(start.output)).all(axis=-1)
     # Most samples settle together in a step or two. The rest go on in ever smaller groups.
     secant_group, rescue_group = (-(-len(solvable) // parts) for parts in _GROUPS)
-    search = _secant(problem, _first_guess(loop, start), leave=secant_group)
+    search = _secant(problem, _first_guess(loop, drives(*loop[:3], sent)[-1]), leave=secant_group)
 
     def more_secants(samples: Array, found: Equilibrium) -> Equilibrium:
         resumed = _Search(found, take(search.estimate, samples), search.steps)
@@ -127,17 +138,17 @@ class _Search(NamedTuple):
     steps: Array | int
 
 
-def _first_guess(loop: Loop, start: State) -> _Search:
+def _first_guess(loop: Loop, last_drive: Array) -> _Search:
     """No control, and a rough dy/dc."""
+    start = loop.start
     unsolved = Equilibrium(start, jnp.zeros_like(start.output), jnp.zeros(len(start.output), bool))
     outputs, last = start.output.shape[1], loop.controller.feedback[-1]
     if outputs > _MOST_OUTPUTS_FOR_A_MATRIX or not isinstance(last, FactoredMatrix):
         return _Search(unsolved, ScalarEstimate(jnp.ones_like(start.output[:, :1])), 0)
     # The last hidden layer's share of dy/dc = I − Σ J Q is the one that costs next to nothing.
     readout = FactoredMatrix(loop.network.readout, jnp.ones_like(start.output[:, :1]))
-    _, jacobian = loop.circuit.microcircuit.gain(
-        loop.circuit, start.u_exc[-1], start.u_inh[-1], readout, "equilibrium"
-    )
+    cells = microcircuits(loop.circuit, loop.network)[-1]
+    _, jacobian = cells.gain(start.layers[-1], last_drive, readout, "equilibrium")
     guess = jnp.eye(outputs, dtype=start.output.dtype) - jacobian.times_transpose(last)
     return _Search(unsolved, MatrixEstimate(guess), 0)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import finite_samples, kept
+from .._linalg import finite_samples, kept, take
 from ..dynamics import Circuit, Controller, Network, Outputs, State, drive, output_error
 from ..equilibrium import Equilibrium, forward_pass, open_loop_state
 
@@ -20,20 +20,22 @@ class Loop(NamedTuple):
     network: Network
     first_drive: Float[Array, "batch units"]
     controller: Controller
+    start: State  # The open-loop rest, near which a layer's rest is sought.
 
     @classmethod
     def of(
-        cls, circuit: Circuit, network: Network, inputs: Array, controller: Controller
+        cls, circuit: Circuit, network: Network, inputs: Array, controller: Controller, start: State
     ) -> "Loop":
         """The equations for some inputs."""
         sound = finite_samples(inputs)
         first_drive = drive(circuit, network, 0, kept(sound, inputs, 0))
-        return cls(circuit, network, kept(sound, first_drive, jnp.nan), controller)
+        return cls(circuit, network, kept(sound, first_drive, jnp.nan), controller, stopped(start))
 
     def take(self, samples: Array) -> "Loop":
         """The equations of some of the samples."""
         controller = self.controller.take(samples)
-        return Loop(self.circuit, self.network, self.first_drive[samples], controller)
+        first_drive, start = take((self.first_drive, self.start), samples)
+        return Loop(self.circuit, self.network, first_drive, controller, start)
 
     def error(self, output: Outputs) -> Outputs:
         return output_error(self.circuit.loss, output, self.controller.targets)
@@ -45,8 +47,8 @@ class Loop(NamedTuple):
     def held(self, control: Outputs) -> State:
         """The state that a constant `control` holds the network in."""
         currents = self.controller.currents(control)
-        state = forward_pass(self.circuit, self.network, self.first_drive, currents, control)
-        return State(state.u_exc, state.u_inh, state.output, self.error(state.output))
+        state = forward_pass(*self[:3], currents, control, self.start)
+        return State.of(state.layers, state.output, self.error(state.output))
 
     def linearised(self, control: Outputs) -> tuple[State, Float[Array, "batch outputs outputs"]]:
         """The held state, and dF/dc there."""

@@ -11,8 +11,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import largest, take
@@ -22,13 +20,15 @@ from ..dynamics import (
     Inputs,
     Network,
     State,
-    control_signal,
     drive,
     driven_field,
-    output_error,
+    error_and_control,
     resting_state,
+    time_constants,
+    time_range,
 )
 from ..equilibrium import Equilibrium, Solver
+from ..simulation.stepping import Adaptive
 from .implicit import Loop, as_open_loop_root, solve_implicitly, stopped
 from .stepping import Limits, step_to_rest
 
@@ -71,17 +71,15 @@ class OdeSolver(Solver):
         controller: Controller,
         start: State,
     ) -> Equilibrium:
-        loop = Loop.of(circuit, network, inputs, controller)
-        return solve_implicitly(
-            lambda loop, own, start: own._control(loop, start), loop, self, start
-        )
+        loop = Loop.of(circuit, network, inputs, controller, start)
+        return solve_implicitly(lambda loop, own: own._control(loop), loop, self)
 
-    def _control(self, loop: Loop, start: State) -> Equilibrium:
+    def _control(self, loop: Loop) -> Equilibrium:
+        start = loop.start
         # Without a nudge, a circuit that starts on an unstable fixed point would seem to rest.
         pattern = jnp.linspace(1, -1, start.output.shape[1], dtype=start.output.dtype)
         nudge = _NUDGE * self._allowances(loop.circuit, loop.network, start)[0][:, None] * pattern
-        nudged = State(start.u_exc, start.u_inh, start.output + nudge, start.integral)
-        return self._settle(*loop, nudged)
+        return self._settle(*loop[:4], dataclasses.replace(start, output=start.output + nudge))
 
     def trajectory(
         self,
@@ -96,28 +94,12 @@ class OdeSolver(Solver):
 
         A sample is not finite at the times that it did not reach.
         """
+        longest = _longest_step(circuit, network, start)
+        stepper = Adaptive(longest, self.max_steps, self.method, self.rtol, self.atol)
 
         def follow(field: Field, start: State) -> tuple[State, Array]:
-            flat, unflatten = ravel_pytree(start)
-            velocity = jax.jit(lambda y: ravel_pytree(field(unflatten(y)))[0])  # Traced only once.
-            solution = diffrax.diffeqsolve(
-                diffrax.ODETerm(lambda t, y, args: velocity(y)),
-                self.method,
-                t0=0.0,
-                t1=times[-1],
-                dt0=None,
-                y0=flat,
-                saveat=diffrax.SaveAt(ts=times),
-                stepsize_controller=diffrax.PIDController(
-                    self.rtol, self.atol, norm=optimistix.max_norm, dtmax=_longest_step(circuit)
-                ),
-                event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(velocity(y)).all()),
-                max_steps=self.max_steps,
-                adjoint=diffrax.ForwardMode(),
-                throw=False,
-            )
-            path = take(jax.vmap(unflatten)(solution.ys), (slice(None), 0))
-            return path, jnp.asarray(solution.result == diffrax.RESULTS.successful)
+            path = stepper.follow(lambda _, y: field(y), start, 0.0, times, lambda _, y: take(y, 0))
+            return path.observed, jnp.asarray(path.finished)
 
         first_drive = drive(circuit, network, 0, inputs)
         paths, reached = _one_by_one(follow, circuit, network, first_drive, controller, start)
@@ -142,7 +124,8 @@ class OdeSolver(Solver):
         controller: Controller | None,
         start: State,
     ) -> Equilibrium:
-        limits = Limits(self.rtol, self.atol, _longest_step(circuit), self.max_time, self.max_steps)
+        longest = _longest_step(circuit, network, start)
+        limits = Limits(self.rtol, self.atol, longest, self.max_time, self.max_steps)
 
         def wait(field: Field, start: State) -> tuple[State, Array, Array]:
             flat, unflatten = start.flatten()
@@ -161,27 +144,22 @@ class OdeSolver(Solver):
         else:
             field = driven_field(circuit, network, first_drive, controller)
             state, settled, out_of_steps = wait(field, start)
-        control = jnp.zeros_like(state.output)
-        if controller is not None:
-            error = output_error(circuit.loss, state.output, controller.targets)
-            control = control_signal(circuit, error, state.integral)
+        control = error_and_control(circuit, state, controller)[1]
         return Equilibrium(state, control, settled, out_of_steps)
 
     def _unrest(
         self, circuit: Circuit, network: Network, state: State, velocity: State
     ) -> Float[Array, " batch"]:
         """Each sample's largest τ·du/dt over what is allowed."""
-        cells = _largest_of(
-            *(circuit.tau_exc * v for v in (*velocity.u_exc, velocity.output)),
-            *(circuit.tau_inh * v for v in velocity.u_inh),
-        )
+        lack = jax.tree.map(jnp.multiply, time_constants(circuit, network, state), velocity)
+        cells = _largest_of(*jax.tree.leaves(lack.layers), lack.output)
         fast, slow = self._allowances(circuit, network, state)
-        integral = largest(circuit.tau_control * velocity.integral)
+        integral = largest(lack.integral)
         return jnp.where(jnp.isfinite(fast), jnp.maximum(cells / fast, integral / slow), jnp.inf)
 
 
-def _longest_step(circuit: Circuit) -> Array:
-    return 3 * circuit.fastest_time_constant
+def _longest_step(circuit: Circuit, network: Network, like: State) -> Array:
+    return 3 * time_range(circuit, network, like)[0]
 
 
 def _one_by_one(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._support.errors import InputError, did_you_mean
 from .._support.files import check_format, read_document
-from ..training.settings import Settings, unused_settings, with_absolute_paths
+from ..runs.settings import Settings, unused_settings, with_absolute_paths
 
 FORMAT = 1
 
@@ -109,7 +109,11 @@ def expand(
 def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base: Path) -> Cell:
     unused = unused_settings(settings)
     settings = Settings(**settings.model_dump(exclude=unused))
-    labels = {key: "" if key in unused else _label(getattr(settings, key)) for key in columns}
+    # A grid may set a part's numbers, and have the built-in part beside it.
+    idle = ({*columns} | unused) - settings.code().keys()
+    numbers = [number for number in settings.numbers if number[0].partition(".")[0] not in idle]
+    settings = settings.replace(numbers=numbers)
+    labels = {key: "" if key in unused else _label(settings.value(key)) for key in columns}
 
     # The name depends on this cell's settings alone, so that a grid can grow and be trained longer.
     identity = settings.model_dump(mode="json", exclude_defaults=True)
@@ -118,7 +122,7 @@ def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base:
     words = (
         Path(settings.dataset).stem[:30],
         _label(settings.conv + settings.hidden)[:30],
-        settings.rule,
+        settings.rule.rpartition(":")[2],
     )
 
     def name(device: str) -> str:

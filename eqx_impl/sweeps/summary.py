@@ -8,7 +8,7 @@ from typing import Any
 from .._support.files import unless_in_use, write_text
 from .._support.plotting import legend, panels, save
 from .._support.tables import csv_text, markdown_table
-from ..training.model import Metrics
+from ..runs.checkpoint import Metrics
 from .grid import Cell
 
 Labels = tuple[str, ...]

@@ -20,8 +20,9 @@ from .._support.processes import share_the_gpu
 from ..data.options import DataOptions
 from ..data.sources import read_source
 from ..runs import run_folder
-from ..training.model import Metrics
-from ..training.settings import Settings
+from ..runs.checkpoint import Metrics
+from ..runs.settings import Settings
+from ..training.own_parts import with_named_parts
 from .grid import Cell
 from .summary import write_summary
 from .worker import forget_starts, fruitless_starts, train_cell
@@ -59,6 +60,8 @@ def run_sweep(
         raise InputError("--workers sizes a local cluster and cannot go with --scheduler.")
     out = out.resolve()
     cells = [_as_stored(cell, out) for cell in cells]
+    for cell in cells:  # A mistake in a user's file should not wait for the workers.
+        with_named_parts(cell.settings)
     failures: dict[str, str] = {}
     fingerprints = _fingerprints(cells, failures)
     with run_folder.locked(out):

@@ -21,16 +21,17 @@ from .._support.errors import Diverged, InputError, RunError, require_extra
 from .._support.files import check_format, read_document, write_json, write_text
 from .._support.runtime import computing_on
 from .._support.tables import markdown_table
+from .._support.user_code import digest
 from ..data.sources import read_source
 from ..dynamics import Circuit, Inputs, Network, with_traced_numbers
 from ..extensions.stability import growth_rate
 from ..learning import Step
 from ..runs import config_file, run_folder
-from ..runs.snapshot import settle_stored_run
+from ..runs.checkpoint import Metrics
+from ..runs.settings import Settings
 from ..solvers.ode import OdeSolver
 from ..training.loop import train
-from ..training.model import Metrics
-from ..training.settings import Settings
+from ..training.snapshot import settle_stored_run
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +71,8 @@ def tune(
         raise InputError("The gains need 0 < --min-gain < --max-gain, and k_p + k_i > 0.")
     share = settings.k_p / (settings.k_p + settings.k_i)
     search = settings.model_dump(mode="json") | {"gains": list(gains)}
+    if files := settings.files():
+        search["code"] = list(map(digest, files))
     first = run_folder.stored_config(out / "trial-000")
     search["data"] = (first.source(settings) if first else read_source(settings)).fingerprint()
 
@@ -94,7 +97,7 @@ def tune(
         if not scored:
             raise RunError("Every trial failed or left samples unsettled. Lower --max-gain.")
         loss, best = min(scored)
-        splits = _measure_splits(out / f"trial-{best:03}", share, settings.device)
+        splits = _measure_splits(out / f"trial-{best:03}", settings, gain=done[best]["gain"] or 0)
         working = [split for split in splits if split.works]
         chosen = splits[0]
         if working and not chosen.works:
@@ -167,12 +170,13 @@ def _trial(settings: Settings, gain: float, share: float, folder: Path) -> Metri
     return {"gain": gain, "k_p": settings.k_p, "k_i": settings.k_i, "validation_loss": loss}
 
 
-def _measure_splits(run: Path, first_share: float, device: str) -> list[GainSplit]:
+def _measure_splits(run: Path, settings: Settings, gain: float) -> list[GainSplit]:
     """Every split of the run's gain, the user's own first, on its trained network."""
-    settings = run_folder.read_config(run).settings.replace(device=device)
-    gain, splits = settings.k_p + settings.k_i, []
+    first_share, splits = settings.k_p / (settings.k_p + settings.k_i), []
     with computing_on(settings.device, settings.dtype):
-        model, inputs, step = settle_stored_run(run, settings.batch_size, device=settings.device)
+        model, inputs, step = settle_stored_run(
+            run, settings.batch_size, None, settings.device, settings.files()
+        )
         times = jnp.linspace(0, settings.max_time, 201, dtype=settings.dtype)
         for share in dict.fromkeys((first_share, *_SHARES)):
             k_p, k_i = share * gain, (1 - share) * gain

@@ -8,8 +8,8 @@ import filelock
 from .._support.compiling import use_compilation_cache
 from .._support.errors import FolderInUse, InputError, RunError
 from .._support.files import make_folder
+from ..runs.settings import Settings
 from ..training.loop import train
-from ..training.settings import Settings
 
 _STARTS = ".starts"
 

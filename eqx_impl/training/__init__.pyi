@@ -1,6 +1,5 @@
 from .loading import load_model
-from .loop import train
+from .loop import Settings, train
 from .model import Model
-from .settings import Settings
 
 __all__ = ["Model", "Settings", "load_model", "train"]

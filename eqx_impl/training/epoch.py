@@ -14,9 +14,8 @@ from .._support.compiling import Compiled
 from ..backprop import backprop_update
 from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, constrained, soft_targets
 from ..equilibrium import Equilibrium, Solver
-from ..extensions.named import Learning, initial_memory
 from ..extensions.stability import growth_rate
-from ..learning import Memory, Step, learn_from_batch
+from ..learning import Learner, Slow, Step
 from .augmentation import Augmentation
 from .scale import PotentialScale
 
@@ -28,7 +27,7 @@ class TrainState(eqx.Module):
 
     network: Network
     optimiser: optax.OptState
-    memory: Memory
+    memory: Slow
     key: UInt32[Array, " 2"]
 
 
@@ -55,7 +54,7 @@ class Trainer(eqx.Module):
     """
 
     circuit: Circuit
-    learning: Learning | None
+    learning: Learner | None
     solver: Solver
     optimiser: Any
     batch_size: int
@@ -65,12 +64,10 @@ class Trainer(eqx.Module):
     augmentation: Augmentation | None = None
     scale: PotentialScale | None = None
 
-    def initial_state(self, network: Network, key: PRNGKeyArray, lesion: float) -> TrainState:
+    def initial_state(self, network: Network, key: PRNGKeyArray) -> TrainState:
         """The state before the first epoch."""
         key, memory_key = jax.random.split(key)
-        memory = Memory()
-        if self.learning:
-            memory = initial_memory(memory_key, network, self.learning, lesion, self.circuit)
+        memory = self.learning.init(memory_key, self.circuit, network) if self.learning else Slow()
         return TrainState(network, self.optimiser.init(network), memory, jax.random.key_data(key))
 
     def targets(self, network: Network, labels: Array) -> Outputs:
@@ -90,10 +87,9 @@ class Trainer(eqx.Module):
     ) -> Step:
         """The learning step of a local rule, before the optimiser."""
         assert self.learning is not None
-        network, memory = state.network, state.memory
-        targets, parts = self.targets(network, labels), self.learning.parts(self.circuit, memory)
-        return learn_from_batch(
-            self.circuit, network, inputs, targets, *parts, self.solver, memory, key, counts
+        batch = inputs, self.targets(state.network, labels)
+        return self.learning.step(
+            self.circuit, state.network, *batch, self.solver, state.memory, key, counts
         )
 
     def step(

@@ -1,28 +1,38 @@
 """What can go wrong in a run without stopping it, and what to try then."""
 
 import logging
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from .._linalg import largest
+from .._support.compiling import Compiled
 from .._support.errors import Diverged
 from ..data.dataset import Dataset
+from ..dynamics import Circuit, Inputs, Network, microcircuits, time_range
+from ..equilibrium import Solver, open_loop_state
+from ..microcircuit import Solved
+from ..runs.checkpoint import Metrics
+from ..runs.settings import Settings
 from .epoch import Totals, TrainState
-from .model import Metrics, Model
-from .settings import Settings
+from .model import Model
 
 log = logging.getLogger(__name__)
 
 _SILENT_RATE = 0.01
 _LEAST_EXPLAINED = 0.02
+_INTEGRATED_SAMPLES, _SAME_STATE = 8, 1e-2
 
 
-def warn_if_unsettled(totals: Totals, samples: int, epoch: int, settings: Settings) -> None:
+def warn_if_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver) -> None:
     """Say how many samples did not settle, and which limit ended their solves."""
     if not totals.unsettled:
         return
-    more_time = "raise --max-time or " if settings.solver == "ode" else ""
+    more_time = "raise --max-time or " if hasattr(solver, "max_time") else ""
     advice = f"If that persists, {more_time}lower --k-p, --k-i or --alpha."
     if totals.out_of_steps:
         advice = (
@@ -86,19 +96,58 @@ def stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:
     return {"growth_rate": float(known.max()) if len(known) else None, "unstable": unstable}
 
 
-def check_finite(state: TrainState, metrics: Metrics, settings: Settings) -> None:
+def warn_if_misdescribed(circuit: Circuit, network: Network, inputs: np.ndarray) -> None:
+    """Integrate a user's equations, which may rest elsewhere than the solver or the rules think."""
+    if all(isinstance(cells, Solved) for cells in microcircuits(circuit, network)):
+        return
+    missed, offsets = jax.device_get(_integrated(circuit, network, inputs[:_INTEGRATED_SAMPLES]))
+    if missed.any():
+        log.warning(
+            "Started from zero, the circuit does not reach the solved rest in %d of %d checked "
+            "samples: its equations have several resting states, or an unstable one. Use "
+            "--solver ode, and see `disinhibit verify --microcircuit`.",
+            *(missed.sum(), len(missed)),
+        )
+    for layer in np.flatnonzero(offsets > _SAME_STATE):
+        log.warning(
+            "Without feedback, 'inh' of layer %d rests up to %.2g from the microcircuit's "
+            "`excitation`. Our rules take that for an error: override `excitation`.",
+            *(layer + 1, offsets[layer]),
+        )
+
+
+@Compiled
+def _integrated(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[Array, Array]:
+    from ..solvers.ode import OdeSolver  # Diffrax is slow to import.
+
+    root = open_loop_state(circuit, network, inputs)
+    patience: Any = 30 * time_range(circuit, network, root)[1]
+    end, flat = OdeSolver(max_time=patience).open_loop(circuit, network, inputs), root.flatten()[0]
+    same = largest(end.state.flatten()[0] - flat) <= _SAME_STATE * (1 + largest(flat))
+    each = zip(microcircuits(circuit, network), root.layers, strict=True)
+    offsets = [jnp.abs(c.excitation(c.rates(u)["exc"]) - u["inh"]).max() for c, u in each]
+    return ~same, jnp.stack(offsets)
+
+
+def suspects(settings: Settings) -> str:
+    """What would be to blame if this run blew up."""
+    causes = [f"too large a learning rate ({settings.learning_rate:g})"]
+    if settings.rule != "backprop":
+        causes.append("control that is too strong (--k-p, --k-i, --alpha)")
+    if settings.rule == "linear":
+        causes.append("interneurons so silent that the tangent is vertical (--gamma-inh)")
+    if settings.scaling == "none":
+        causes.append("unscaled inputs")
+    if "microcircuit" in settings.code():
+        causes.append("equations that have no resting state")
+    return ", or ".join(causes)
+
+
+def check_finite(state: TrainState, metrics: Metrics, suspects: str) -> None:
     """Stop a run whose numbers have blown up."""
     numbers = jax.tree.leaves(eqx.filter((state, metrics), eqx.is_inexact_array_like))
-    if all(np.isfinite(part).all() for part in numbers):
-        return
-    suspects = [f"too large a learning rate ({settings.learning_rate:g})"]
-    if settings.rule != "backprop":
-        suspects.append("control that is too strong (--k-p, --k-i, --alpha)")
-    if settings.rule == "linear":
-        suspects.append("interneurons so silent that the tangent is vertical (--gamma-inh)")
-    if settings.scaling == "none":
-        suspects.append("unscaled inputs")
-    raise Diverged(
-        f"Training produced non-finite numbers in epoch {metrics['epoch']} and was stopped; a run "
-        f"folder keeps the state from before that epoch. Likely cause: {', or '.join(suspects)}."
-    )
+    if not all(np.isfinite(part).all() for part in numbers):
+        raise Diverged(
+            f"Training produced non-finite numbers in epoch {metrics['epoch']} and was stopped; a "
+            f"run folder keeps the state from before that epoch. Likely cause: {suspects}."
+        )

@@ -3,9 +3,10 @@
 import dataclasses
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -18,17 +19,24 @@ from ..data.dataset import Dataset, prepare
 from ..data.samples import Source
 from ..data.sources import read_source
 from ..equilibrium import Solver
-from ..parts import Connection, Feedback, Microcircuit, RateFunction, Tangent
-from ..plasticity import Rule
+from ..feedback import Feedback
+from ..microcircuit import Microcircuit
+from ..parts import Connection, RateFunction, SolvedMicrocircuit
+from ..plasticity import Rule, SlowRule, Tangent
 from ..runs import run_folder
-from ..runs.checkpoint import read_checkpoint, write_checkpoint
+from ..runs.checkpoint import Metrics, read_checkpoint, write_checkpoint
+from ..runs.settings import Settings, unused_settings, with_absolute_paths
 from . import health
-from .building import Blueprint, Parts, initial_state, make_trainer
+from .building import Blueprint, initial_state, make_trainer
 from .epoch import Trainer, TrainState, probe_stability, run_epoch
-from .model import Metrics, Model
-from .settings import Settings, unused_settings, with_absolute_paths
+from .loading import inherit
+from .model import Model
+from .own_parts import Parts, with_named_parts
 
 log = logging.getLogger(__name__)
+
+Part = TypeVar("Part")
+ByLayer: TypeAlias = Part | Sequence[Part | None] | None
 
 
 def train(
@@ -37,11 +45,11 @@ def train(
     *,
     out: str | Path | None = None,
     resume: bool = False,
-    rule: Rule | None = None,
+    rule: ByLayer[Rule | SlowRule] = None,
     optimiser: optax.GradientTransformation | None = None,
-    excitatory: RateFunction | None = None,
-    inhibitory: RateFunction | None = None,
-    microcircuit: Microcircuit | None = None,
+    excitatory: ByLayer[RateFunction] = None,
+    inhibitory: ByLayer[RateFunction] = None,
+    microcircuit: ByLayer[Microcircuit | SolvedMicrocircuit] = None,
     connections: tuple[Connection, ...] | None = None,
     feedback: Feedback | None = None,
     tangent: Tangent | None = None,
@@ -60,6 +68,7 @@ def train(
     folder = None if out is None else Path(out)
     with computing_on(settings.device, settings.dtype):
         custom = run_folder.custom_names(data=data, **parts.given())
+        parts, code = with_named_parts(settings, parts)
         stored = run_folder.stored_config(folder if resume else None)
         source = stored.source(settings, data) if stored else data or read_source(settings)
         fingerprint = source.fingerprint()
@@ -70,6 +79,7 @@ def train(
         config = run_folder.RunConfig(
             settings=settings,
             custom=custom,
+            code=code,
             versions=run_folder.installed_versions(),
             data_fingerprint=fingerprint,
             data_revision=source.revision,
@@ -78,28 +88,26 @@ def train(
         )
         del source
         dataset = dataset._replace(train=jax.device_put(dataset.train))
-        trainer, blueprint = (
-            make_trainer(
-                settings,
-                dataset.encoding,
-                parts,
-                len(dataset.train.inputs),
-                stored.data_format if stored else run_folder.FORMAT,
-            ),
-            Blueprint.of(settings, dataset.encoding),
-        )
+        began = stored.data_format if stored else run_folder.FORMAT
+        trainer = make_trainer(settings, dataset.encoding, parts, len(dataset.train.inputs), began)
+        blueprint = Blueprint.of(settings, dataset.encoding)
         shapes = initial_state.prepare(trainer, blueprint)
-        model = Model(shapes.network, settings, dataset.encoding, parts=parts)
+        model = Model(shapes.network, settings, dataset.encoding, parts=parts, test=dataset.test)
         _start_compiling(trainer, shapes, model, dataset)
         if folder:
             from ..runs.curves import plot_curves  # Matplotlib loads while XLA compiles.
         state = initial_state(trainer, blueprint)
+        if settings.init_from and not (
+            stored and folder and (folder / run_folder.CHECKPOINT).exists()
+        ):
+            state = inherit(Path(settings.init_from), config, state)
 
         with run_folder.locked(folder) if folder else nullcontext():
             history: list[Metrics] = []
             if folder:
                 state, history = _open(folder, config, resume, state)
-            for state, metrics in _epochs(trainer, state, model, dataset, len(history)):  # noqa: B020
+            left, suspects = range(len(history) + 1, settings.epochs + 1), health.suspects(settings)
+            for state, metrics in _epochs(trainer, state, model, dataset, left, suspects):  # noqa: B020
                 history.append(metrics)
                 if folder:
                     _save(folder, state, history)
@@ -109,10 +117,11 @@ def train(
                 with unless_in_use():
                     plot_curves(history, folder / run_folder.CURVES)
                 write_json(folder / run_folder.RESULT, run_folder.final_result(history))
-    model = dataclasses.replace(
-        model, network=jax.device_get(state.network), history=tuple(history)
-    )
-    health.warn_if_untrained(model, dataset)
+        network, memory = jax.device_get((state.network, state.memory))
+        model = dataclasses.replace(model, network=network, history=tuple(history), memory=memory)
+        health.warn_if_untrained(model, dataset)
+        if trainer.learning:
+            health.warn_if_misdescribed(trainer.circuit, network, dataset.validation.inputs)
     return model
 
 
@@ -125,8 +134,7 @@ def _check_arguments(
         )
     if resume and out is None:
         raise InputError("--resume needs the run's folder: add --out DIR.")
-    parts.check()
-    local = parts.given().keys() - {"optimiser", "excitatory", "connections"}
+    local = (parts.given().keys() | settings.code()) - {"optimiser", "excitatory", "connections"}
     if local and settings.rule == "backprop":
         raise InputError(f"Your own {min(local)} cannot be combined with rule='backprop'.")
     changed = settings.model_dump(exclude_defaults=True).keys()
@@ -208,11 +216,16 @@ def _save(folder: Path, state: TrainState, history: list[Metrics]) -> None:
 
 
 def _epochs(
-    trainer: Trainer, state: TrainState, model: Model, dataset: Dataset, done: int
+    trainer: Trainer,
+    state: TrainState,
+    model: Model,
+    dataset: Dataset,
+    epochs: range,
+    suspects: str,
 ) -> Iterator[tuple[TrainState, Metrics]]:
     """The state and the metrics after each epoch that is still to be trained."""
-    settings, samples = model.settings, len(dataset.train.inputs)
-    for epoch in range(done + 1, settings.epochs + 1):
+    samples = len(dataset.train.inputs)
+    for epoch in epochs:
         run_epoch.wait(trainer, state, *dataset.train)
         started = time.perf_counter()
         state, totals, probe = jax.block_until_ready(run_epoch(trainer, state, *dataset.train))
@@ -225,8 +238,8 @@ def _epochs(
         if trainer.learning:
             metrics["control_cost"] = float(totals.control_cost) / samples
             metrics["unsettled"] = int(totals.unsettled)
-        health.check_finite(state, metrics, settings)
-        health.warn_if_unsettled(totals, samples, epoch, settings)
+        health.check_finite(state, metrics, suspects)
+        health.warn_if_unsettled(totals, samples, epoch, trainer.solver)
         if probe:
             metrics |= health.stability_metrics(np.asarray(rates), epoch)
         yield state, metrics

@@ -1,6 +1,7 @@
 """A trained network with all that it needs to predict and to be scored."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,14 +24,16 @@ from ..dynamics import (
     Network,
     Outputs,
     output_loss,
+    rates,
     soft_targets,
     with_traced_numbers,
 )
 from ..equilibrium import open_loop_state
-from .building import Parts, make_circuit
-from .settings import Settings
-
-Metrics = dict[str, float | None]
+from ..learning import Slow
+from ..runs.checkpoint import Metrics
+from ..runs.settings import Settings
+from .building import make_circuit
+from .own_parts import Parts
 
 _CHUNK = 250
 _UNEQUAL = 1.3  # The commonest class over the rarest.
@@ -53,6 +56,10 @@ class Model:
     encoding: Encoding
     history: tuple[Metrics, ...] = ()
     parts: Parts = Parts()
+    # For experiments on it: its slow state and its test samples, or the folder that has them.
+    memory: Slow | None = dataclasses.field(default=None, repr=False)
+    test: Split | None = dataclasses.field(default=None, repr=False)
+    run: Path | None = None
 
     @property
     def circuit(self) -> Circuit:
@@ -150,10 +157,12 @@ def _respond(
     labels: Array,
 ) -> tuple[Outputs, Array, Array]:
     if is_mlp:
-        rates = mlp_rates(circuit, network, inputs)
+        r_exc = mlp_rates(circuit, network, inputs)
     else:
-        rates = list(map(circuit.excitatory.rate, open_loop_state(circuit, network, inputs).u_exc))
-    outputs = apply(network.readout, rates[-1])
+        r_exc = [
+            r["exc"] for r in rates(circuit, network, open_loop_state(circuit, network, inputs))
+        ]
+    outputs = apply(network.readout, r_exc[-1])
     targets = soft_targets(labels, outputs.shape[1], soft_target) if labels.ndim == 1 else labels
-    peaks = jnp.stack([jnp.abs(rate).max(axis=1) for rate in rates], axis=1)
+    peaks = jnp.stack([jnp.abs(rate).max(axis=1) for rate in r_exc], axis=1)
     return outputs, output_loss(circuit.loss, outputs, targets), peaks

@@ -4,6 +4,7 @@ The rule weights each cell's share of the gradient by φE′φI′ once more. Fo
 factor is small, so they learn slowly and whole channels fall silent. Outside it, it is 0 or 1.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -27,7 +28,8 @@ class PotentialScale(eqx.Module):
         """The same network with potentials `factor` times as large, if φ had no bend."""
         first, *above = network.weights
         biases = tuple(self.factor * bias for bias in network.biases)
-        return Network((self.factor * first, *above), biases, network.readout / self.factor)
+        weights, readout = (self.factor * first, *above), network.readout / self.factor
+        return dataclasses.replace(network, weights=weights, biases=biases, readout=readout)
 
     def update(
         self, optimiser: Any, gradient: Network, state: optax.OptState, network: Network
@@ -35,7 +37,7 @@ class PotentialScale(eqx.Module):
         """The optimiser works on the unscaled network, so its learning rate suits any factor."""
         if self.normalised:
             less = jax.tree.map(lambda x: x / self.factor, gradient)
-            gradient = Network(less.weights, less.biases, gradient.readout)
+            gradient = dataclasses.replace(gradient, weights=less.weights, biases=less.biases)
         unscaled = PotentialScale(1 / self.factor).up(network)
         changes, state = optimiser.update(self.up(gradient), state, unscaled)
         return self.up(changes), state

@@ -18,7 +18,6 @@ from ..dynamics import Circuit, Inputs, Network, Outputs, with_traced_numbers
 from ..equilibrium import Solver
 from ..extensions.named import Learning, learning_step
 from ..extensions.stability import linearised_dynamics, spectral_abscissa
-from ..learning import mean_changes as batch_changes
 from ..plasticity import linear_rule
 from ..solvers.direct import DirectSolver
 from ..solvers.ode import OdeSolver
@@ -192,7 +191,8 @@ def _with_equinox(
     held, control = step.closed_loop.state, step.closed_loop.control
     units = jnp.broadcast_to(jnp.eye(control.shape[1])[:, None], (control.shape[1], *control.shape))
     feedback = jax.vmap(step.controller.currents, out_axes=2)(units)
-    linear = batch_changes(circuit, linear_rule, step.activities)
+    other = step.under(circuit, linear_rule)
+    linear = other.weights, other.biases
     solution = _solution(step.open_loop.state, feedback, held, control, step.update, linear)
     if stability:
         matrices = linearised_dynamics(circuit, network, inputs, held, step.controller)

@@ -14,7 +14,7 @@ from eqx_impl import (
     simulate_online,
 )
 from eqx_impl.experiments.student_teacher import CIRCUIT
-from eqx_impl.online import initial_online_state
+from eqx_impl.simulation.online import initial_online_state
 
 
 def inputs(t):

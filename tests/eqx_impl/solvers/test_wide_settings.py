@@ -93,7 +93,7 @@ def test_a_broken_sample_is_alone_in_being_unsettled(solver, feedback):
         step = equinox_step(case._replace(**{name: broken}), solver=solver)
         assert step.settled.tolist() == [True, False, True]
         assert not (step.open_loop.out_of_steps | step.closed_loop.out_of_steps).any()
-        rows = [0, 2] if name == "inputs" else [0, 1, 2]
+        rows = [0, 2]
         rest = reference_step(case._replace(inputs=case.inputs[rows], targets=case.targets[rows]))
         assert_close(step.closed_loop.control[2], rest.closed_loop[-1].control, 1e-6)
 

@@ -18,32 +18,35 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ._linalg import apply, take
-from ._support.compiling import Compiled
-from ._support.errors import Diverged, InputError, check_choice
-from ._support.names import JacobianKind
-from .dynamics import (
+from .._linalg import apply, take
+from .._roots import Populations
+from .._support.compiling import Compiled
+from .._support.errors import Diverged, InputError, check_choice
+from .._support.names import JacobianKind
+from ..dynamics import (
     Circuit,
+    Controller,
     Network,
     State,
-    control_signal,
-    drive,
-    output_error,
+    error_and_control,
+    rates,
+    time_range,
+    vector_field,
     with_traced_numbers,
 )
-from .equilibrium import open_loop_state
-from .feedback import feedback_weights, jacobians
-from .learning import layer_activities
-from .plasticity import Rule, control_cost, exact_rule
-from .solvers.following import Path, Schedule, follow
+from ..equilibrium import open_loop_state
+from ..feedback import feedback_weights, jacobians, shared_feedback
+from ..learning import layer_activities, mean_changes
+from ..plasticity import Rule, control_cost, exact_rule
+from .stepping import Adaptive, Path
 
 log = logging.getLogger(__name__)
 
 _DEAD_SLOPE = 1e-12
+_FAST = ("u_exc", "u_inh", "integral", "others")
 
 Signal = Callable[[Float[Array, ""]], Float[Array, " _n"]]
 Vectors = tuple[Float[Array, " _units"], ...]
-Fast = tuple[Vectors, Vectors, Array]
 
 
 class OnlineLearning(eqx.Module):
@@ -72,6 +75,7 @@ class OnlineState(eqx.Module):
     tangent_rates: Vectors
     feedback: tuple[Float[Array, "_units outputs"], ...]
     network: Network
+    others: tuple[Populations, ...] = ()
 
 
 class Trace(NamedTuple):
@@ -97,30 +101,24 @@ def online_field(
 ) -> OnlineState:
     """The time derivative of the state, for the present input and target."""
     network, running = state.network, learning.tangent == "running"
-    output, error, control = _readings(circuit, state, targets)
-    rates = tuple(
+    now, controller = _as_batch(circuit, state, targets)
+    tangents = tuple(
         r if running else jnp.full_like(r, learning.tangent_rate) for r in state.tangent_rates
     )
-    batch = jax.tree.map(lambda x: x[None], State(state.u_exc, state.u_inh, output, state.integral))
-    layers = layer_activities(circuit, network, inputs[None], batch.u_exc, batch.u_inh, rates)
-    ideal = _ideal_feedback(circuit, learning, network, batch)
-
-    def layer_velocity(i: int) -> tuple[Array, ...]:
-        layer, q = layers[i], state.feedback[i]
-        a = drive(circuit, network, i, layer.r_pre[0])
-        return (
-            *circuit.microcircuit.velocity(
-                circuit, state.u_exc[i], state.u_inh[i], a, apply(q, control)
-            ),
-            (circuit.inhibitory.rate(state.u_inh[i]) - rates[i]) * (running / learning.tau_tangent),
-            (ideal[i] - q) / learning.tau_feedback,
-            *(change / learning.tau_weights for change in learning.rule(circuit, layer)),
-        )
-
-    du_exc, du_inh, d_rates, dq, dw, db = zip(*map(layer_velocity, range(len(layers))), strict=True)
-    d_integral = (error - state.integral) / circuit.tau_control
-    d_network = Network(dw, db, jnp.zeros_like(network.readout))
-    return OnlineState(du_exc, du_inh, d_integral, d_rates, dq, d_network)
+    layers = layer_activities(circuit, network, inputs[None], now, tangents)
+    change, _ = mean_changes(circuit, learning.rule, layers, jnp.zeros_like(network.readout))
+    ideal = _ideal_feedback(circuit, learning, network, inputs, now)
+    d = take(vector_field(circuit, network, inputs[None], controller)(now), 0)
+    followed = zip(layers, tangents, strict=True)
+    return OnlineState(
+        d.u_exc,
+        d.u_inh,
+        d.integral,
+        tuple((layer.r["inh"][0] - r) * (running / learning.tau_tangent) for layer, r in followed),
+        jax.tree.map(lambda new, q: (new - q) / learning.tau_feedback, ideal, state.feedback),
+        jax.tree.map(lambda x: x / learning.tau_weights, change),
+        d.others,
+    )
 
 
 def initial_online_state(
@@ -137,10 +135,9 @@ def _initial_state(
     circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array
 ) -> OnlineState:
     rest = open_loop_state(circuit, network, inputs[None])
-    u_exc, u_inh, integral = take((rest.u_exc, rest.u_inh, rest.integral), 0)
-    rates = tuple(map(circuit.inhibitory.rate, u_inh))
-    feedback = _ideal_feedback(circuit, learning, network, rest)
-    return OnlineState(u_exc, u_inh, integral, rates, feedback, network)
+    one, r_inh = take((rest, tuple(r["inh"] for r in rates(circuit, network, rest))), 0)
+    feedback = _ideal_feedback(circuit, learning, network, inputs, rest)
+    return OnlineState(one.u_exc, one.u_inh, one.integral, r_inh, feedback, network, one.others)
 
 
 def simulate_online(
@@ -162,12 +159,13 @@ def simulate_online(
     briefer ones, give the `jump_times` at which a signal changes abruptly.
     """
     _check_dense(circuit)
-    schedule = Schedule.of(circuit, times, jump_times, state.integral.dtype, method)
+    times = np.asarray(times, state.integral.dtype)
+    stepper = _stepper(circuit, state, times[-1] - times[0], jump_times, method)
     if not control:
         circuit = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
     # With the constants as arrays, one compiled program serves all of their values.
     constants = with_traced_numbers((circuit, learning if plastic else None), state.integral.dtype)
-    return _checked(_simulate(*constants, state, inputs, targets, schedule))
+    return _checked(_simulate(*constants, state, inputs, targets, stepper, times))
 
 
 def learn_online(
@@ -198,16 +196,31 @@ def learn_online(
     start = state = initial_online_state(circuit, learning, network, inputs(zero))
     constants, means = with_traced_numbers((circuit, learning), zero.dtype), []
     collapsed = False
-    whole = Schedule.of(circuit, (0, duration / windows), jump_times, zero.dtype)
+    stepper = _stepper(circuit, state, duration / windows, jump_times, diffrax.Tsit5())
     for ends in pairwise(np.linspace(0, duration, windows + 1, dtype=zero.dtype)):
-        schedule = whole._replace(times=np.array(ends))
-        state, measured = _checked(_learn_window(*constants, state, inputs, targets, schedule))
+        window = _learn_window(*constants, state, inputs, targets, stepper, np.array(ends))
+        state, measured = _checked(window)
         means.append(np.asarray(measured))
         mse, variance = means[-1][:2]
         collapsed = collapsed or _warn_if_collapsed(circuit, state, mse, variance, ends[-1])
         if on_window:
             on_window()
     return OnlineResult(start, state, *np.transpose(means))
+
+
+def _stepper(
+    circuit: Circuit, state: OnlineState, length: float, jump_times: ArrayLike, method: Any
+) -> Adaptive:
+    jumps = np.unique(np.asarray(jump_times, state.integral.dtype))
+    if not np.isfinite(jumps).all():
+        raise InputError("jump_times must be finite numbers, in seconds.")
+    fastest = _fastest(with_traced_numbers(circuit, jumps.dtype), state)
+    return Adaptive.over(length, np.asarray(fastest), method, jumps)
+
+
+@Compiled
+def _fastest(circuit: Circuit, state: OnlineState) -> Array:
+    return time_range(circuit, state.network, _as_batch(circuit, state, state.integral)[0])[0]
 
 
 def _check_dense(circuit: Circuit) -> None:
@@ -218,7 +231,8 @@ def _check_dense(circuit: Circuit) -> None:
 def _warn_if_collapsed(
     circuit: Circuit, state: OnlineState, mse: float, variance: float, time: float
 ) -> bool:
-    if mse <= variance or circuit.excitatory.slope(state.u_exc[-1]).min() > _DEAD_SLOPE:
+    last = circuit.layer(len(state.u_exc) - 1).excitatory
+    if mse <= variance or last.slope(state.u_exc[-1]).min() > _DEAD_SLOPE:
         return False
     log.warning(
         "Learning has collapsed by t = %g s: an output cell is so silent that neither control nor "
@@ -240,31 +254,29 @@ def _checked(path: Path) -> tuple[OnlineState, Any]:
     return path.end, path.observed
 
 
-def _readings(circuit: Circuit, state: OnlineState, targets: Array) -> tuple[Array, Array, Array]:
-    """The output, the error and the control signal."""
-    output = apply(state.network.readout, circuit.excitatory.rate(state.u_exc[-1]))
-    error = output_error(circuit.loss, output, targets)
-    return output, error, control_signal(circuit, error, state.integral)
+def _as_batch(circuit: Circuit, state: OnlineState, targets: Array) -> tuple[State, Controller]:
+    """A batch of one, whose output is the readout's at this instant."""
+    now = take(State(state.u_exc, state.u_inh, targets, state.integral, state.others), (None,))
+    output = apply(state.network.readout, rates(circuit, state.network, now)[-1]["exc"])
+    controller = Controller(targets[None], shared_feedback(state.feedback))
+    return dataclasses.replace(now, output=output), controller
+
+
+def _trace(circuit: Circuit, state: OnlineState, targets: Array) -> Trace:
+    now, controller = _as_batch(circuit, state, targets)
+    currents = controller.currents(error_and_control(circuit, now, controller)[1])
+    return Trace(now.output[0], targets, control_cost(currents)[0])
 
 
 def _ideal_feedback(
-    circuit: Circuit, learning: OnlineLearning, network: Network, batch: State
+    circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array, batch: State
 ) -> tuple[Array, ...]:
-    sensitivities = jacobians(circuit, network, batch, learning.jacobian)
+    sensitivities = jacobians(circuit, network, batch, learning.jacobian, inputs[None])
     return tuple(q.dense()[0].T for q in feedback_weights(sensitivities, learning.alpha))
 
 
-def _fast(state: OnlineState) -> Fast:
-    return state.u_exc, state.u_inh, state.integral
-
-
-def _with_fast(state: OnlineState, fast: Fast) -> OnlineState:
-    return OnlineState(*fast, state.tangent_rates, state.feedback, state.network)
-
-
-def _cost(circuit: Circuit, state: OnlineState, targets: Array) -> Array:
-    control = _readings(circuit, state, targets)[2]
-    return control_cost(tuple(apply(q, control) for q in state.feedback))
+def _fast(state: OnlineState) -> dict[str, Any]:
+    return {name: getattr(state, name) for name in _FAST}
 
 
 @Compiled
@@ -274,12 +286,13 @@ def _simulate(
     start: OnlineState,
     inputs: Signal,
     targets: Signal,
-    schedule: Schedule,
+    stepper: Adaptive,
+    times: Array,
 ) -> Path:
     """Without `learning`, only the neurons and the controller are integrated."""
 
     def whole(moving: Any) -> OnlineState:
-        return moving if learning else _with_fast(start, moving)
+        return moving if learning else dataclasses.replace(start, **moving)
 
     def field(t: Array, moving: Any) -> Any:
         chosen = learning or OnlineLearning()
@@ -287,10 +300,9 @@ def _simulate(
         return velocity if learning else _fast(velocity)
 
     def observe(t: Array, moving: Any) -> Trace:
-        now = circuit, whole(moving), targets(t)
-        return Trace(_readings(*now)[0], targets(t), _cost(*now))
+        return _trace(circuit, whole(moving), targets(t))
 
-    path = follow(field, start if learning else _fast(start), schedule, observe)
+    path = stepper.follow(field, start if learning else _fast(start), times[0], times, observe)
     return path._replace(end=whole(path.end))
 
 
@@ -301,7 +313,8 @@ def _learn_window(
     start: OnlineState,
     inputs: Signal,
     targets: Signal,
-    schedule: Schedule,
+    stepper: Adaptive,
+    times: Array,
 ) -> Path:
     """Observes the open-loop MSE, the target's variance and H, as means over the window.
 
@@ -309,12 +322,14 @@ def _learn_window(
     of taking a step at all.
     """
     uncontrolled = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
-    origin, length = targets(schedule.times[0]), schedule.times[-1] - schedule.times[0]
+    origin, length = targets(times[0]), times[-1] - times[0]
 
     def field(t: Array, moving: Any) -> Any:
-        state, twin, x, wanted = moving[0], _with_fast(start, moving[1]), inputs(t), targets(t)
-        miss, shift = _readings(circuit, twin, wanted)[0] - wanted, wanted - origin
-        measures = jnp.sum(miss**2), shift, jnp.sum(shift**2), _cost(circuit, state, wanted)
+        state, twin = moving[0], dataclasses.replace(start, **moving[1])
+        x, wanted = inputs(t), targets(t)
+        miss, shift = _trace(circuit, twin, wanted).output - wanted, wanted - origin
+        cost = _trace(circuit, state, wanted).control_cost
+        measures = jnp.sum(miss**2), shift, jnp.sum(shift**2), cost
         return (
             online_field(circuit, learning, state, x, wanted),
             _fast(online_field(uncontrolled, learning, twin, x, wanted)),
@@ -322,7 +337,8 @@ def _learn_window(
         )
 
     zero = jnp.zeros_like(length)
-    path = follow(field, (start, _fast(start), (zero, 0 * origin, zero, zero)), schedule)
+    moving = start, _fast(start), (zero, 0 * origin, zero, zero)
+    path = stepper.follow(field, moving, times[0], times)
     end, _, (mse, shift, square, cost) = path.end
     variance = jnp.maximum(square - jnp.sum(shift**2), 0)
     return path._replace(end=end, observed=jnp.stack([mse, variance, cost]))

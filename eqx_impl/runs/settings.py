@@ -1,14 +1,24 @@
 """Every setting of a run. The command line makes its flags from these, so JAX stays out."""
 
+import dataclasses
+import os
 from collections.abc import Callable, Collection
+from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
+import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, StrictBool
 
+from .._support.errors import InputError, listed
 from .._support.names import FeedbackKind, JacobianKind, NormKind, TangentKind
 from .._support.options import CommaSeparated, Flag
+from .._support.user_code import entries, file_of
 from ..data.options import NAMED_SETS, DataOptions, path_and_part
+
+BUILT_IN = "built-in"
+CIRCUIT_PARTS = ("excitatory", "inhibitory", "microcircuit", "connections")
+PARTS = ("rule", "optimiser", *CIRCUIT_PARTS, "feedback", "tangent", "solver")
 
 Decay = Annotated[float, Field(gt=0, le=1)]
 Sizes = Annotated[tuple[PositiveInt, ...], CommaSeparated]
@@ -19,6 +29,13 @@ def _flag(text: str, *conditions: Callable[[dict[str, Any]], bool]) -> Flag:
     return Flag(text, used=lambda values: all(holds(values) for holds in conditions))
 
 
+def _part(text: str, *names: str, when: tuple[Any, ...] = (), by_layer: bool = False) -> Flag:
+    """A setting that names one of our parts or a user's, or a list with one for each layer."""
+    return dataclasses.replace(
+        _flag(text, *when), metavar="|".join([*names, "FILE.py:NAME"]) + ",…" * by_layer
+    )
+
+
 def _is(name: str, *choices: object) -> Callable[[dict[str, Any]], bool]:
     return lambda values: values[name] in choices
 
@@ -27,8 +44,13 @@ def _built_in(part: str) -> Callable[[dict[str, Any]], bool]:
     return lambda values: values.get(part) != "custom"
 
 
-_LOCAL = _is("rule", "exact", "linear", "custom")
-_LINEAR = _is("rule", "linear", "custom")
+def _passable(part: str) -> Callable[[dict[str, Any]], bool]:
+    """A part's name has no effect if the part itself was passed in."""
+    return lambda values: part not in values["passed_in"]
+
+
+_LOCAL = lambda values: values["rule"] != "backprop"  # noqa: E731
+_LINEAR = lambda values: values["rule"] not in ("backprop", "exact")  # noqa: E731
 _DENSE, _CONV = _is("conv", ()), lambda values: bool(values["conv"])
 _LEARNED = _is("feedback", "learned")
 _EXC, _INH = _built_in("excitatory"), _built_in("inhibitory")
@@ -96,8 +118,12 @@ class Settings(DataOptions):
     ] = 0.99
 
     feedback: Annotated[
-        FeedbackKind,
-        _flag("Where the feedback weights Q come from.", _LOCAL, _built_in("feedback")),
+        str,
+        _part(
+            "Where the feedback weights Q come from.",
+            *get_args(FeedbackKind),
+            when=(_LOCAL, _passable("feedback")),
+        ),
     ] = "per-sample"
     jacobian: Annotated[
         JacobianKind,
@@ -130,11 +156,23 @@ class Settings(DataOptions):
     ] = 0.0
 
     rule: Annotated[
-        Literal["exact", "linear", "backprop"], _flag("Learning rule.", _built_in("rule"))
+        str,
+        _part(
+            "Learning rule.",
+            "exact",
+            "linear",
+            "backprop",
+            when=(_passable("rule"),),
+            by_layer=True,
+        ),
     ] = "exact"
     tangent: Annotated[
-        TangentKind,
-        _flag("The rate r̃ at which the linear rule is exact.", _LINEAR, _built_in("tangent")),
+        str,
+        _part(
+            "The rate r̃ at which the linear rule is exact.",
+            *get_args(TangentKind),
+            when=(_LINEAR, _passable("tangent")),
+        ),
     ] = "batch"
     tangent_rate: Annotated[
         PositiveFloat,
@@ -149,8 +187,13 @@ class Settings(DataOptions):
     ] = 0.1
 
     solver: Annotated[
-        Literal["direct", "ode"],
-        _flag("Solve for the equilibrium, or integrate to it.", _LOCAL, _built_in("solver")),
+        str,
+        _part(
+            "Solve for the equilibrium, or integrate to it.",
+            "direct",
+            "ode",
+            when=(_LOCAL, _passable("solver")),
+        ),
     ] = "direct"
     tolerance: Annotated[
         PositiveFloat | None,
@@ -172,7 +215,8 @@ class Settings(DataOptions):
     epochs: Annotated[PositiveInt, Flag("Passes through the training set.")] = 50
     batch_size: Annotated[PositiveInt, Flag("Samples in a step.")] = 100
     optimiser: Annotated[
-        Literal["adam", "sgd"], _flag("What applies the rule's updates.", _built_in("optimiser"))
+        str,
+        _part("What applies the rule's updates.", "adam", "sgd", when=(_passable("optimiser"),)),
     ] = "adam"
     learning_rate: Annotated[
         PositiveFloat, _flag("The optimiser's step size (no unit).", _built_in("optimiser"))
@@ -189,24 +233,96 @@ class Settings(DataOptions):
     dtype: Annotated[Literal["float32", "float64"], Flag("Precision.")] = "float32"
     device: Annotated[Literal["auto", "cpu", "gpu"], Flag("Where to compute.")] = "auto"
 
+    excitatory: Annotated[str, _part("The excitatory cells' φ.", BUILT_IN, by_layer=True)] = (
+        BUILT_IN
+    )
+    inhibitory: Annotated[
+        str, _part("The interneurons' φ.", BUILT_IN, when=(_LOCAL,), by_layer=True)
+    ] = BUILT_IN
+    microcircuit: Annotated[
+        str,
+        _part("A layer's cell types and their equations.", BUILT_IN, when=(_LOCAL,), by_layer=True),
+    ] = BUILT_IN
+    connections: Annotated[
+        str, _part("The wiring into each hidden layer, from the first.", BUILT_IN, by_layer=True)
+    ] = BUILT_IN
+    numbers: Annotated[
+        tuple[tuple[str, float], ...],
+        Flag("A number of one of your own parts; repeat for more.", "PART.NAME=X"),
+    ] = ()
+    init_from: Annotated[str | None, Flag("Start from the weights of another run.", "RUN")] = None
+
     def needs(self) -> tuple[bool, ...]:
         return bool(self.conv), self.augment, self.dale
+
+    def code(self) -> dict[str, list[str]]:
+        """The entries of each part for which a file is named."""
+        each = {part: entries(getattr(self, part)) for part in PARTS}
+        return {part: names for part, names in each.items() if any(map(file_of, names))}
+
+    def files(self) -> list[str]:
+        """The files that those entries name."""
+        return sorted({f for names in self.code().values() for f in map(file_of, names) if f})
+
+    def value(self, key: str) -> Any:
+        """A setting, or the number `part.name` if it was set."""
+        return dict(self.numbers).get(key, "") if "." in key else getattr(self, key)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _gather_numbers(cls, values: Any) -> Any:
+        """A key such as "microcircuit.tau" is one of the `numbers`."""
+        dotted = {key: x for key, x in values.items() if "." in key}
+        for key, x in dotted.items():
+            if type(x) is bool or not isinstance(x, Real):
+                raise InputError(f"{key} must be a number, not {x!r}.")
+        if dotted:
+            values = {key: x for key, x in values.items() if key not in dotted}
+            values["numbers"] = sorted((dict(values.get("numbers", ())) | dotted).items())
+        if isinstance(values.get("init_from"), os.PathLike):
+            values = values | {"init_from": os.fspath(values["init_from"])}
+        return values
+
+    @pydantic.field_validator(*PARTS)
+    @classmethod
+    def _check_names(cls, value: str, info: pydantic.ValidationInfo) -> str:
+        *known, last = str(cls.flag(str(info.field_name)).metavar).split("|")
+        names = entries(value)
+        if len(names) > 1 and (not last.endswith("…") or "backprop" in names):
+            raise InputError("this cannot differ from layer to layer.")
+        for name in names or [""]:
+            if name not in known and not file_of(name):
+                raise InputError(f"{name!r} is none of {listed(known)}, nor FILE.py:NAME.")
+        return ",".join(names)
 
 
 def unused_settings(settings: Settings, passed_in: Collection[str] = ()) -> set[str]:
     """The settings that cannot affect a run, given the others and the parts passed in."""
-    values = settings.model_dump() | dict.fromkeys(passed_in, "custom")
+    replaced = [part for part, names in settings.code().items() if all(map(file_of, names))]
+    values = settings.model_dump() | dict.fromkeys([*passed_in, *replaced], "custom")
+    values["passed_in"] = passed_in
     return {name for name in Settings.model_fields if not Settings.flag(name).used(values)}
 
 
+def with_files(values: dict[str, Any], new_place: Callable[[str], object]) -> dict[str, Any]:
+    """The settings with each file of code at its new place."""
+
+    def moved(entry: str) -> str:
+        file = file_of(entry)
+        return f"{new_place(file)}{entry.removeprefix(file)}" if file else entry
+
+    named = (part for part in PARTS if isinstance(values.get(part), str))
+    return values | {part: ",".join(map(moved, entries(values[part]))) for part in named}
+
+
 def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
-    """Resolve those data settings that name something under `base`."""
-    resolved = dict(values)
-    for name in ("dataset", "test_data"):
+    """Resolve those settings that name something under `base`."""
+    resolved = with_files(values, lambda file: (base / Path(file).expanduser()).resolve())
+    for name in ("dataset", "test_data", "init_from"):
         value = values.get(name)
         if (
             isinstance(value, str)
-            and value not in NAMED_SETS
+            and (value not in NAMED_SETS or name == "init_from")
             and (found := path_and_part(value, base))
         ):
             resolved[name] = ":".join(filter(None, (str(found[0].resolve()), found[1])))

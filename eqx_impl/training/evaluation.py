@@ -13,9 +13,10 @@ from ..data.earlier import RawUnits
 from ..data.options import DataOptions
 from ..data.samples import Samples
 from ..data.sources import read_more
-from ..training.loading import load_model
-from ..training.model import Metrics, Model
-from .run_folder import read_config
+from ..runs.checkpoint import Metrics
+from ..runs.run_folder import read_config
+from .loading import Files, load_model
+from .model import Model
 
 _MOST_LABELLED_CLASSES = 30
 _MOST_PLOTTED_TARGETS = 4
@@ -49,6 +50,7 @@ def evaluate(
     dataset: str | None = None,
     test_data: str | None = None,
     device: str = "auto",
+    code: Files = (),
     **reading: str,
 ) -> Metrics:
     """Score a run on its test split or on `test_data`, and draw where it goes wrong."""
@@ -58,7 +60,7 @@ def evaluate(
         raise InputError(
             "--header, --encoding and --decimal go with --test-data; --dataset does not."
         )
-    model = load_model(run, device)
+    model = load_model(run, device, code=code)
     if test_data:
         samples = _read(run, model, test_data, reading, labelled=True)
         samples = with_gaps_handled(samples, model.settings.missing)
@@ -75,12 +77,17 @@ def evaluate(
 
 
 def predict(
-    run: Path, file: str, out: Path | None = None, device: str = "auto", **reading: str
+    run: Path,
+    file: str,
+    out: Path | None = None,
+    device: str = "auto",
+    code: Files = (),
+    **reading: str,
 ) -> str:
     """CSV with a row for each sample of `file`, in its order. Also written to `out`."""
     if out and out.exists():
         raise InputError(f"{out} already exists. Choose another --out.")
-    model = load_model(run, device)
+    model = load_model(run, device, code=code)
     samples = _read(run, model, file, reading, labelled=False)
     outputs = model.outputs(samples)
     predictions = model.decode(outputs)

@@ -1,0 +1,1 @@
+"""How a circuit moves: stepping, protocols, and learning in time."""

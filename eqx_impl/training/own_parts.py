@@ -1,0 +1,128 @@
+"""A user's own parts: passed in as objects, or named in the settings as `FILE.py:NAME`."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from .._support import user_code
+from .._support.errors import InputError, did_you_mean, listed
+from ..equilibrium import Solver
+from ..feedback import Feedback
+from ..microcircuit import Microcircuit
+from ..parts import Connection, RateFunction, SolvedMicrocircuit
+from ..plasticity import RULES, SlowRule, Tangent
+from ..runs.run_folder import Code
+from ..runs.settings import PARTS, Settings
+
+_PROTOCOLS = {
+    "rule": SlowRule,
+    "excitatory": RateFunction,
+    "inhibitory": RateFunction,
+    "microcircuit": SolvedMicrocircuit,
+    "connections": Connection,
+    "feedback": Feedback,
+    "tangent": Tangent,
+    "solver": Solver,
+}
+_BY_LAYER = ("rule", "excitatory", "inhibitory", "microcircuit", "connections")
+
+
+class Parts(NamedTuple):
+    """Objects in place of the built-in ones. In a list by layer, None stands for the built-in."""
+
+    rule: Any = None
+    optimiser: Any = None
+    excitatory: Any = None
+    inhibitory: Any = None
+    microcircuit: Any = None
+    connections: Any = None
+    feedback: Any = None
+    tangent: Any = None
+    solver: Any = None
+
+    def given(self) -> dict[str, Any]:
+        """Those that are there, by name."""
+        return {name: part for name, part in self._asdict().items() if part is not None}
+
+    def check(self, layers: int) -> None:
+        """Refuse a part that lacks a method, before JAX fails on it."""
+        for name, given in self.given().items():
+            is_list = name in _BY_LAYER and type(given) in (tuple, list)
+            if name == "connections" and not is_list:
+                raise InputError(
+                    "connections must be a list, with one for each layer from the first."
+                )
+            if is_list and len(given) != layers and (name != "connections" or len(given) > layers):
+                raise InputError(
+                    f"{name}: {len(given)} are given, and there are {layers} hidden layers."
+                )
+            for part in given if is_list else [given]:
+                if part is not None and name in _PROTOCOLS:
+                    _check(name, part)
+
+
+def _check(name: str, part: Any) -> None:
+    if (name == "microcircuit" and isinstance(part, Microcircuit)) or (
+        name == "rule" and callable(part) and not isinstance(part, type)
+    ):
+        return
+    needed = [method for method in vars(_PROTOCOLS[name]) if method[0] != "_"]
+    if not isinstance(part, eqx.Module) or not all(hasattr(part, method) for method in needed):
+        other = {"microcircuit": "a Microcircuit, or ", "rule": "a function, or "}.get(name, "")
+        raise InputError(
+            f"{name} must be {other}an instance of an eqx.Module with the methods "
+            f"{', '.join(needed)}, not {part!r:.60}."
+        )
+
+
+def with_named_parts(
+    settings: Settings, passed_in: Parts = Parts(), wanted: Collection[str] = PARTS
+) -> tuple[Parts, dict[str, list[Code]]]:
+    """Add the `wanted` parts that the settings name in files, which are run. Also their record."""
+    parts, records = passed_in.given(), dict[str, list[Code]]()
+    known = {key for key, _ in settings.numbers if key.partition(".")[0] in {*PARTS} - {*wanted}}
+    for name, entries in settings.code().items():
+        if name not in wanted:
+            continue
+        if name in parts:
+            raise InputError(f"{name} is both passed in and named in the settings.")
+        each = []
+        for entry in entries:
+            if not (file := user_code.file_of(entry)):
+                each.append(RULES.get(entry))
+                continue
+            thing = user_code.load(entry)
+            defaults = user_code.numbers_of(thing)
+            known |= {f"{name}.{key}" for key in defaults}
+            numbers = {k: x for k in defaults if (x := settings.value(f"{name}.{k}")) != ""}
+            each.append(user_code.made(entry, thing, numbers, is_factory=name != "rule"))
+            numbers = {k: x for k, x in (defaults | numbers).items() if x is not None}
+            record = Code(name=entry, sha256=user_code.digest(file), numbers=numbers)
+            records.setdefault(name, []).append(record)
+        is_single = len(each) == 1 and (name != "connections" or type(each[0]) in (tuple, list))
+        parts[name] = each[0] if is_single else tuple(each)
+    for key in sorted(dict(settings.numbers).keys() - known):
+        hint = did_you_mean(key, known) or f" They have {listed(sorted(known))}."
+        raise InputError(f"Your own parts have no number {key!r}.{hint}")
+    Parts(**parts).check(len(settings.conv + settings.hidden))
+    return Parts(**parts), records
+
+
+def check_optimiser(optimiser: Any, network: Any) -> None:
+    """Refuse what is no Optax optimiser, or needs more than updates and weights."""
+    if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        name = getattr(optimiser, "__name__", "adam")
+        raise InputError(
+            f"optimiser must be an Optax optimiser. Call it first: optax.{name}(1e-3)."
+        )
+    try:
+        jax.eval_shape(lambda n: optimiser.update(n, optimiser.init(n), n), network)
+    except Exception as error:  # Each optimiser complains in its own way.
+        raise InputError(
+            "This optimiser cannot work from the rule's updates and the weights alone. A local "
+            "rule has no loss function for a line search (lbfgs) or for reduce_on_plateau, and "
+            "training keeps no second set of weights for lookahead. Use one such as optax.adam, "
+            f"with a schedule if you like. Optax said: {str(error).splitlines()[0]:.200}"
+        ) from error
