@@ -112,3 +112,8 @@ def kept(samples: Bool[Array, " batch"], tree: PyTree, otherwise: float) -> PyTr
         return jnp.where(rows, x, otherwise) if eqx.is_inexact_array(x) else rows & x
 
     return jax.tree.map(choose, tree)
+
+
+def euler(state: PyTree, velocity: PyTree, step: Array | float) -> PyTree:
+    """One step along the velocity."""
+    return jax.tree.map(lambda x, v: x + step * v, state, velocity)

@@ -30,7 +30,7 @@ Outputs = Float[Array, "batch outputs"]
 Inputs = Float[Array, "batch inputs"]
 Tree = TypeVar("Tree")
 
-
+_BACKWARD_STREAM = 2**31  # No layer's key is split off at this index.
 PER_LAYER = ("excitatory", "inhibitory", "microcircuit")
 
 
@@ -87,13 +87,20 @@ class Circuit(eqx.Module):
 class Network(eqx.Module):
     """The learned parameters. Matrices are (out, in); the readout has no bias.
 
-    `local` has each layer's weights within its microcircuit, if any layer has such.
+    `local` has each layer's weights within its microcircuit, if any layer has such. A feedback
+    with synapses of its own keeps them in `backward`, in the shapes of the weights `above`.
     """
 
     weights: tuple[Float[Array, "_units _pre"], ...]
     biases: tuple[Float[Array, " _units"], ...]
     readout: Float[Array, "outputs last"]
     local: tuple[PyTree, ...] = ()
+    backward: tuple[Array, ...] = ()
+
+    @property
+    def above(self) -> tuple[Array, ...]:
+        """The weights that leave each hidden layer."""
+        return *self.weights[1:], self.readout
 
 
 class State(eqx.Module):
@@ -153,8 +160,15 @@ def random_network(
     initialiser: Initializer | None = None,
     dtype: str = "float32",
     circuit: Circuit = Circuit(),
+    backward: bool = False,
 ) -> Network:
     """Random weights (by default Xavier normal) and zero biases. Sizes run input to output."""
+    if backward:
+        own, other = (
+            random_network(k, sizes, initialiser, dtype, circuit)
+            for k in (key, jax.random.fold_in(key, _BACKWARD_STREAM))
+        )
+        return dataclasses.replace(own, backward=other.above)
     initialiser = initialiser or jax.nn.initializers.xavier_normal()
     *keys, readout_key = jax.random.split(key, len(sizes) - 1)
     weights, biases, local, pre = [], [], [], sizes[0]
@@ -194,7 +208,9 @@ def constrained(circuit: Circuit, network: Network) -> Network:
     """The network with the nearest weights that its parts allow."""
     weights = tuple(circuit.connection(i).constrain(w) for i, w in enumerate(network.weights))
     local = [cells.constrain(cells.weights) for cells in microcircuits(circuit, network)]
-    return dataclasses.replace(network, weights=weights, local=unless_empty(local))
+    hidden = (circuit.connection(i).constrain(b) for i, b in enumerate(network.backward[:-1], 1))
+    backward = (*hidden, *network.backward[-1:])
+    return Network(weights, network.biases, network.readout, unless_empty(local), backward)
 
 
 def resting_state(circuit: Circuit, network: Network, batch: int) -> State:

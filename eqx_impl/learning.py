@@ -1,5 +1,6 @@
 """One whole learning step: settle, choose feedback, settle under control, apply the rule."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -85,11 +86,15 @@ def slow_rules(rules: Any) -> SlowRule | tuple[SlowRule, ...]:
 
 
 class Learner(eqx.Module):
-    """The parts that turn a batch into weight changes."""
+    """The parts that turn a batch into weight changes.
+
+    If `reciprocal`, the rules also act on the network's `backward` weights.
+    """
 
     rules: Any = eqx.field(converter=slow_rules)
     feedback: Feedback
     tangent: Tangent
+    reciprocal: bool = eqx.field(default=False, static=True)
 
     def init(self, key: PRNGKeyArray, circuit: Circuit, network: Network) -> Slow:
         """Their slow state before the first batch."""
@@ -125,7 +130,7 @@ class Learner(eqx.Module):
         tangents, tangent_state = self.tangent.step(slow.tangent_rates, trial)
         layers = layer_activities(circuit, network, inputs, held, tangents, counts)
         readout = readout_rule(without_padding(control, counts), layers[-1].r_exc)
-        update, rule_states = mean_changes(circuit, self.rules, layers, readout, slow.rule_states)
+        update, rule_states = self.changes(circuit, network, layers, readout, slow.rule_states)
         # At rest uᴵ is its excitation less q. Asking Q for q could cost a pass through the network.
         each = zip(microcircuits(circuit, network), layers, strict=True)
         currents = (cells.excitation(layer.r_exc) - layer.u["inh"] for cells, layer in each)
@@ -140,6 +145,24 @@ class Learner(eqx.Module):
             control_cost((*currents, control)),
             settled=open_loop.settled & closed_loop.settled & probed,
         )
+
+    def changes(
+        self,
+        circuit: Circuit,
+        network: Network,
+        layers: Sequence[Activity],
+        readout: Array,
+        states: Sequence[PyTree] = (),
+    ) -> tuple[Network, tuple[PyTree, ...]]:
+        """`mean_changes`, for every array of the network."""
+        update, after = mean_changes(circuit, self.rules, layers, readout, states)
+        backward = jax.tree.map(jnp.zeros_like, network.backward)
+        if self.reciprocal:
+            # Such a synapse joins the same two cells, and knows no weight but its own.
+            each = zip(layers[1:], network.backward, strict=False)
+            seen = [layers[0], *(dataclasses.replace(layer, weights=b) for layer, b in each)]
+            backward = mean_changes(circuit, self.rules, seen, readout, states)[0].above
+        return dataclasses.replace(update, backward=backward), after
 
 
 def layer_activities(

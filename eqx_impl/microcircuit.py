@@ -103,6 +103,19 @@ class Microcircuit(eqx.Module):
         rows = jax.vmap(partial(each_system, pull, False, u, drive), 1, 1)(dense)
         return FactoredMatrix(rows[0], size), FactoredMatrix(rows[1], size)
 
+    def clamp(self, r: Populations, name: str, on: Array, rate: Array) -> Populations:
+        """The rates, with some cells of a population held at `rate`."""
+        return r | {name: jnp.where(on, rate, r[name])}
+
+    def fire(self, u: Populations) -> tuple[Populations, Populations]:
+        """The potentials after any spikes of a time step, and each spiking cell's count."""
+        return u, {}
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether `rest` was worked out by hand, so that a search cannot have gone astray."""
+        return False
+
     def bound(self, circuit: Cells, weights: PyTree) -> Self:
         """This microcircuit, in a layer."""
         fields = (circuit, weights)
@@ -178,6 +191,10 @@ class Solved(Microcircuit):
         self, u: Populations, drive: Array, effect: FactoredMatrix, kind: JacobianKind
     ) -> Gains:
         return self.part.gain(self.circuit, u["exc"], u["inh"], effect, kind)
+
+    @property
+    def is_solved(self) -> bool:
+        return True
 
     def bound(self, circuit: Cells, weights: PyTree) -> "Solved":
         return Solved(self.part, circuit=circuit)

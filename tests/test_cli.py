@@ -24,7 +24,7 @@ def defaults(function):
 
 def test_every_setting_has_a_flag_with_the_same_default():
     values = defaults(cli.train)
-    for name in ("context", "out", "resume", "config"):
+    for name in ("context", "out", "resume", "config", "code"):
         del values[name]
     assert set(values) == set(Settings.model_fields)
     assert Settings(**values) == Settings()
@@ -50,7 +50,8 @@ def test_train_s_help_begins_with_a_first_run_and_loses_no_flag():
     assert "Examples:" in first
     assert "--epochs" in first
     assert "--k-p" not in first
-    assert all(f"--{name.replace('_', '-')}" in first + others for name in Settings.model_fields)
+    names = {*Settings.model_fields, "set"} - {"numbers"}
+    assert all(f"--{name.replace('_', '-')}" in first + others for name in names)
 
 
 def test_help_imports_nothing_heavy():

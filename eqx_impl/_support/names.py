@@ -4,6 +4,6 @@ from typing import Literal
 
 Loss = Literal["cross-entropy", "mse"]
 JacobianKind = Literal["feedforward", "equilibrium"]
-FeedbackKind = Literal["per-sample", "average", "learned", "random"]
+FeedbackKind = Literal["per-sample", "average", "learned", "random", "layered", "layered-fixed"]
 TangentKind = Literal["batch", "running", "fixed", "sample"]
 NormKind = Literal["exact", "probe"]

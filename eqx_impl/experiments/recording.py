@@ -28,15 +28,17 @@ from ..dynamics import (
     with_traced_numbers,
 )
 from ..equilibrium import Trial, open_loop_state
-from ..simulation.experiment import Plasticity, Preparation, run_experiment, variables
+from ..extensions.stream import LiveTeacher
+from ..simulation.experiment import Preparation, RestingTeacher, run_experiment, variables
 from ..simulation.protocol import Protocol, read_protocol
 from ..simulation.schedule import make_schedule
 from ..simulation.stepping import Adaptive, FixedStep
-from ..training.epoch import Trainer, TrainState
+from ..training.epoch import Trainer, TrainState, as_targets
 from ..training.evaluation import original_data
 from ..training.loading import Files, load_model
 from ..training.model import Model
 from ..training.snapshot import as_trained
+from ..training.streaming import make_stream
 from .traces import WRITERS, Traces, plot_traces
 
 _COPIES = 3  # Of the recording, while it is made and saved.
@@ -82,33 +84,40 @@ def _simulate(model: Model, protocol: Protocol, dataset: str | None) -> Traces:
     dtype, samples = model.settings.dtype, np.array(protocol.samples)
     with computing_on(model.settings.device, dtype):
         circuit, network = with_traced_numbers(model.circuit, dtype), model.network
-        like = resting_state(circuit, network, 1)
+        like, settings = resting_state(circuit, network, 1), model.settings
+        if spiking := bool(settings.spikes):
+            protocol = protocol.model_copy(update={"step": protocol.step or settings.time_step})
         names = _chosen(protocol, like)
-        _check_memory(protocol, names, like, network)
-        sizes = [{name: u.shape[1] for name, u in layer.items()} for layer in like.layers]
-        schedule = make_schedule(protocol, sizes, dtype)
+        _check_memory(protocol, names, like, network, spiking)
+        sizes = [{n: u.shape[1] for n, u in layer.items() if n[0] != "_"} for layer in like.layers]
+        schedule = make_schedule(protocol, sizes, dtype, spiking)
         stepper = _stepper(protocol, np.asarray(time_range(circuit, network, like)[0]))
 
         inputs, labels = _test_set(model, dataset, samples)
         on = Preparation(
             circuit, network, inputs[samples], _rest(circuit, network, inputs[samples])
         )
-        if protocol.control or protocol.plasticity:
+        if settings.stream:
+            stream = with_traced_numbers(make_stream(settings, circuit, network), dtype)
+            targets = as_targets(network, jnp.asarray(labels[samples]), settings.soft_target)
+            teacher = LiveTeacher(stream, targets, settings.feedback == "layered")
+            on = on._replace(teacher=teacher, afferents=stream.afferents)
+        elif protocol.control or protocol.plasticity:
             # Means over a batch come from a batch of their own, so no sample affects another.
-            rows = np.concatenate([samples, np.arange(min(model.settings.batch_size, len(inputs)))])
+            rows = np.concatenate([samples, np.arange(min(settings.batch_size, len(inputs)))])
             trainer, state = as_trained(model, needs_rule=bool(protocol.plasticity))
             controller, tangents = _taught(trainer, state, inputs[rows], labels[rows], len(samples))
-            on = on._replace(controller=controller)
-            if protocol.plasticity and trainer.learning:
-                rules, tau = trainer.learning.rules, np.asarray(protocol.tau_weights, dtype)
-                on = on._replace(
-                    plasticity=Plasticity(rules, state.memory.rule_states, tangents, tau)
-                )
+            learner: Any = trainer.learning
+            on = on._replace(
+                teacher=RestingTeacher(controller, learner, state.memory.rule_states, tangents)
+            )
+        if protocol.plasticity:
+            on = on._replace(tau_weights=np.asarray(protocol.tau_weights, dtype))
         if not np.isfinite(on.start.output).all():
             raise RunError("The circuit has no open-loop rest to start from, for these samples.")
         recorded, change = jax.device_get(_run(on, schedule, stepper, names))
 
-    time, marks = protocol.times()
+    time, marks = protocol.times(spiking)
     for x in recorded.values():
         if (broken := ~np.isfinite(x).all(axis=(0, 2))).any():
             raise Diverged(
@@ -117,7 +126,15 @@ def _simulate(model: Model, protocol: Protocol, dataset: str | None) -> Traces:
             )
     kept = np.searchsorted(marks, time)
     traces = {"time": time, "samples": samples, "targets": _targets(model, labels[samples])}
-    return traces | {name: recorded[name][:, kept] for name in names} | _named(change)
+    traces |= {name: recorded.pop(name)[:, kept] for name in names}
+    return traces | {n: _spike_times(x, marks) for n, x in recorded.items()} | _named(change)
+
+
+def _spike_times(counts: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """A row (sample's place, cell, time) for each spike. It falls at the end of its step."""
+    trial, step, cell = np.nonzero(counts)
+    rows = np.column_stack([trial, cell, marks[step + 1]])
+    return np.repeat(rows, counts[trial, step, cell].clip(0), axis=0)
 
 
 _rest = Compiled(open_loop_state)
@@ -136,7 +153,8 @@ def _taught(
     feedback = learner.feedback.weights(memory.feedback_traces, trial)
     tangents = learner.tangent.step(memory.tangent_rates, trial)[0]
     controller = Controller(trainer.targets(network, labels), feedback).take(own)
-    return controller, tuple(r[own] if r.ndim == 2 else r for r in tangents)
+    each = zip(tangents, rest.u_inh, strict=True)
+    return controller, tuple(jnp.broadcast_to(r, u.shape)[own] for r, u in each)
 
 
 def _test_set(model: Model, dataset: str | None, samples: np.ndarray) -> tuple[Any, Any]:
@@ -169,12 +187,14 @@ def _chosen(protocol: Protocol, like: State) -> tuple[str, ...]:
 
 
 def _check_memory(
-    protocol: Protocol, names: tuple[str, ...], like: State, network: Network
+    protocol: Protocol, names: tuple[str, ...], like: State, network: Network, spiking: bool
 ) -> None:
     known = variables(like, like.layers, like.output)
-    each = protocol.records * sum(known[name].nbytes for name in names)
+    times = protocol.records + spiking * int(protocol.duration / (protocol.step or 1))
+    each = times * sum(known[name].nbytes for name in names)
+    each += times * spiking * sum(x.nbytes for x in jax.tree.leaves(like))
     each += sum(x.nbytes for x in jax.tree.leaves(network)) * bool(protocol.plasticity)
-    needed = _COPIES * len(protocol.samples) * each + 32 * protocol.records
+    needed = _COPIES * len(protocol.samples) * each + 32 * times
     if needed > (memory := _memory()):
         raise InputError(
             f"The recording needs {needed / 1e9:,.1f} GB of memory, and there are "
@@ -210,6 +230,7 @@ def _named(change: Network | None) -> Traces:
         ("weight", change.weights),
         ("bias", change.biases),
         ("local", change.local),
+        ("backward", change.backward),
     ):
         for number, layer in enumerate(layers, 1):
             for keys, x in jax.tree.leaves_with_path(layer):

@@ -19,6 +19,7 @@ from ..learning import Learner, Slow, Step
 from ..plasticity import BatchTangent, Rule, SlowRule, Tangent, exact_rule
 from ..solvers.direct import DirectSolver
 from .dale import Dale
+from .layered import LayeredFeedback
 from .learned_feedback import LearnedFeedback, RandomFeedback
 from .lesion import LesionedFeedback, Masks, first_interneurons
 from .matrix_free import MatrixFreeAverageFeedback, MatrixFreeFeedback, ProbedFeedback
@@ -82,6 +83,8 @@ class Learning(eqx.Module):
                 "average": average(self.alpha, self.jacobian),
                 "learned": LearnedFeedback(self.alpha, self.feedback_decay, xi),
                 "random": RandomFeedback(self.alpha),
+                "layered": LayeredFeedback(self.alpha),
+                "layered-fixed": LayeredFeedback(self.alpha),
             }
             feedback = feedbacks[feedback]
         if isinstance(tangent, str):
@@ -93,7 +96,7 @@ class Learning(eqx.Module):
             }
             tangent = tangents[tangent]
         feedback = LesionedFeedback(feedback, silenced) if silenced else feedback
-        return Learner(self.rule, feedback, tangent)
+        return Learner(self.rule, feedback, tangent, reciprocal=self.feedback == "layered")
 
 
 def initial_memory(

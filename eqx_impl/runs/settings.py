@@ -55,6 +55,7 @@ _DENSE, _CONV = _is("conv", ()), lambda values: bool(values["conv"])
 _LEARNED = _is("feedback", "learned")
 _EXC, _INH = _built_in("excitatory"), _built_in("inhibitory")
 _WIRED = _built_in("microcircuit")
+_STREAM, _BATCHES = _is("stream", True), _is("stream", False)
 
 
 class Settings(DataOptions):
@@ -91,6 +92,10 @@ class Settings(DataOptions):
         NonNegativeFloat,
         _flag("Recurrent excitation κ within an assembly (no unit).", _LOCAL, _WIRED),
     ] = 0.0
+    vip: Annotated[
+        NonNegativeFloat | None,
+        _flag("Relay the feedback through VIP cells with this resting rate.", _LOCAL),
+    ] = None
     dale: Annotated[
         StrictBool, Flag("No negative hidden weights, and learned feed-forward inhibition.")
     ] = False
@@ -135,7 +140,11 @@ class Settings(DataOptions):
     ] = "feedforward"
     alpha: Annotated[
         NonNegativeFloat,
-        _flag("Norm α of each layer's Q (no unit).", _LOCAL, _built_in("feedback")),
+        _flag(
+            "Norm α of each layer's Q; if layered, the top's factor (no unit).",
+            _LOCAL,
+            _built_in("feedback"),
+        ),
     ] = 1.0
     feedback_norm: Annotated[
         NormKind,
@@ -171,7 +180,7 @@ class Settings(DataOptions):
         _part(
             "The rate r̃ at which the linear rule is exact.",
             *get_args(TangentKind),
-            when=(_LINEAR, _passable("tangent")),
+            when=(_LINEAR, _BATCHES, _passable("tangent")),
         ),
     ] = "batch"
     tangent_rate: Annotated[
@@ -179,11 +188,15 @@ class Settings(DataOptions):
         _flag(
             "The fixed r̃, and the start of a running one (a rate).",
             _LINEAR,
+            _BATCHES,
             _is("tangent", "fixed", "running"),
         ),
     ] = 0.5
     tangent_decay: Annotated[
-        Decay, _flag("Decay of a running r̃ (share per batch).", _LINEAR, _is("tangent", "running"))
+        Decay,
+        _flag(
+            "Decay of a running r̃ (share per batch).", _LINEAR, _BATCHES, _is("tangent", "running")
+        ),
     ] = 0.1
 
     solver: Annotated[
@@ -192,7 +205,7 @@ class Settings(DataOptions):
             "Solve for the equilibrium, or integrate to it.",
             "direct",
             "ode",
-            when=(_LOCAL, _passable("solver")),
+            when=(_LOCAL, _BATCHES, _passable("solver")),
         ),
     ] = "direct"
     tolerance: Annotated[
@@ -201,22 +214,33 @@ class Settings(DataOptions):
             "Largest residual at rest (a potential). "
             "[default: 1e-6; in float64 1e-12, or 1e-8 for ode]",
             _LOCAL,
+            _BATCHES,
             _built_in("solver"),
         ),
     ] = None
     max_time: Annotated[
         PositiveFloat,
-        _flag("How long the ode solver may integrate (seconds).", _LOCAL, _is("solver", "ode")),
+        _flag(
+            "How long the ode solver may integrate (seconds).",
+            _LOCAL,
+            _BATCHES,
+            _is("solver", "ode"),
+        ),
     ] = 2.0
     stability_samples: Annotated[
-        NonNegativeInt, _flag("Samples checked for stability in each epoch.", _LOCAL)
+        NonNegativeInt, _flag("Samples checked for stability in each epoch.", _LOCAL, _BATCHES)
     ] = 4
 
     epochs: Annotated[PositiveInt, Flag("Passes through the training set.")] = 50
-    batch_size: Annotated[PositiveInt, Flag("Samples in a step.")] = 100
+    batch_size: Annotated[PositiveInt, _flag("Samples in a step.", _BATCHES)] = 100
     optimiser: Annotated[
         str,
-        _part("What applies the rule's updates.", "adam", "sgd", when=(_passable("optimiser"),)),
+        _part(
+            "What applies the rule's updates.",
+            "adam",
+            "sgd",
+            when=(_BATCHES, _passable("optimiser")),
+        ),
     ] = "adam"
     learning_rate: Annotated[
         PositiveFloat, _flag("The optimiser's step size (no unit).", _built_in("optimiser"))
@@ -225,6 +249,11 @@ class Settings(DataOptions):
         Literal["constant", "cosine"],
         _flag("Whether the learning rate falls to 0 by the last epoch.", _built_in("optimiser")),
     ] = "constant"
+    weight_decay: Annotated[
+        float,
+        Field(ge=0, lt=1),
+        Flag("Share that weights above the first layer lose in a step. It follows the schedule."),
+    ] = 0.0
     augment: Annotated[StrictBool, Flag("Shift and mirror the training samples at random.")] = False
     mirror: Annotated[
         StrictBool,
@@ -232,6 +261,28 @@ class Settings(DataOptions):
     ] = True
     dtype: Annotated[Literal["float32", "float64"], Flag("Precision.")] = "float32"
     device: Annotated[Literal["auto", "cpu", "gpu"], Flag("Where to compute.")] = "auto"
+
+    stream: Annotated[
+        StrictBool, Flag("Learn from one stimulus after another, without batches or rest.")
+    ] = False
+    stimulus_time: Annotated[
+        PositiveFloat, _flag("How long a stream shows each stimulus (seconds).", _STREAM)
+    ] = 0.15
+    target_delay: Annotated[
+        NonNegativeFloat, _flag("When in a stimulus its target comes (seconds).", _STREAM)
+    ] = 0.07
+    time_step: Annotated[PositiveFloat, _flag("A stream's Euler step (seconds).", _STREAM)] = 0.001
+    readout_rate: Annotated[
+        PositiveFloat, _flag("The learning rate of a stream's readout (no unit).", _STREAM)
+    ] = 0.05
+    every_step: Annotated[
+        StrictBool, _flag("Change a stream's weights in each step, not once a stimulus.", _STREAM)
+    ] = False
+    spikes: Annotated[
+        tuple[str, ...],
+        CommaSeparated,
+        Flag("The populations of a stream that spike: exc, inh, vip, input.", "NAME,…"),
+    ] = ()
 
     excitatory: Annotated[str, _part("The excitatory cells' φ.", BUILT_IN, by_layer=True)] = (
         BUILT_IN
@@ -253,7 +304,12 @@ class Settings(DataOptions):
     init_from: Annotated[str | None, Flag("Start from the weights of another run.", "RUN")] = None
 
     def needs(self) -> tuple[bool, ...]:
-        return bool(self.conv), self.augment, self.dale
+        return bool(self.conv), self.augment, self.dale or "input" in self.spikes
+
+    @property
+    def is_layered(self) -> bool:
+        """Whether the network has backward weights."""
+        return self.rule != "backprop" and self.feedback in ("layered", "layered-fixed")
 
     def code(self) -> dict[str, list[str]]:
         """The entries of each part for which a file is named."""

@@ -1,14 +1,13 @@
 """Move a circuit through a schedule, and record it."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._linalg import take
+from .._linalg import euler, take
 from .._roots import Populations
 from ..dynamics import (
     Circuit,
@@ -16,64 +15,91 @@ from ..dynamics import (
     Inputs,
     Layers,
     Network,
+    Outputs,
     State,
     constrained,
     drive,
-    driven_field,
-    error_and_control,
-    rates,
+    microcircuits,
     time_constants,
 )
-from ..learning import layer_activities, mean_changes
+from ..learning import Learner, layer_activities
 from ..plasticity import readout_rule
+from .motion import Instant, by_layer, fired, switched_velocity
 from .schedule import Schedule
-from .stepping import Adaptive, FixedStep, euler
+from .stepping import Adaptive, FixedStep
 
 _LOOK_AHEAD = 1e-3  # Seconds within which a weight is slowed down before a bound.
 
 
-class Plasticity(NamedTuple):
-    """τ dW/dt is the rules' ΔW. Their slow states and the tangents stay as they are."""
+class Teacher(Protocol):
+    """The control and the plasticity that a protocol can switch on."""
 
-    rules: Any
+    def controller(self, now: Instant) -> Controller:
+        """The targets and the feedback."""
+
+    def changes(self, now: Instant, control: Outputs) -> Network:
+        """τ dW/dt."""
+
+    def take(self, samples: Array) -> "Teacher":
+        """That of some of the samples."""
+
+
+class RestingTeacher(NamedTuple):
+    """Q, the tangents and the rules' slow states stay as they were at the open-loop rest."""
+
+    fixed: Controller
+    learner: Learner
     states: tuple[PyTree, ...]
     tangents: Layers
-    tau: Any
+
+    def controller(self, now: Instant) -> Controller:
+        return self.fixed
+
+    def changes(self, now: Instant, control: Outputs) -> Network:
+        seen = layer_activities(*now[:4], self.tangents, None, now.sent)
+        readout = readout_rule(control, now.sent[-1]["exc"])
+        return self.learner.changes(now.circuit, now.network, seen, readout, self.states)[0]
+
+    def take(self, samples: Array) -> "RestingTeacher":
+        return self._replace(fixed=self.fixed.take(samples), tangents=take(self.tangents, samples))
 
 
 class Preparation(NamedTuple):
-    """The circuit and the samples that an experiment is done on."""
+    """The circuit and the samples of an experiment. With `tau_weights` the weights can move.
+
+    `afferents` turn the inputs into spikes.
+    """
 
     circuit: Circuit
     network: Network
     inputs: Inputs
     start: State
-    controller: Controller | None = None
-    plasticity: Plasticity | None = None
+    teacher: Teacher | None = None
+    tau_weights: Any = None
+    afferents: Any = None
 
 
 def variables(state: State, sent: Sequence[Populations], control: Array) -> dict[str, Array]:
     """All that can be recorded, by name."""
     named = {"output": state.output, "control": control}
-    for prefix, layers in (("", sent), ("u_", state.layers)):
-        for number, layer in enumerate(layers, 1):
-            named |= {f"{prefix}{name}_{number}": x for name, x in layer.items()}
-    return named
+    return named | by_layer("", sent) | by_layer("u_", state.layers)
 
 
 def run_experiment(
     on: Preparation, schedule: Schedule, stepper: Adaptive | FixedStep, names: Sequence[str]
 ) -> tuple[dict[str, Array], Network | None]:
-    """The named variables as (samples, intervals, cells), and each sample's change of weights."""
-    if on.plasticity is None:
+    """The named variables as (samples, intervals, cells), and each sample's change of weights.
+
+    Cells fire at the end of an interval, and `spikes_exc_1` and so on count that.
+    """
+    if on.tau_weights is None:
         return _run(on, schedule, stepper, names)
-    plasticity = on.plasticity
-    tangents = jax.tree.map(lambda r, u: r + jnp.zeros_like(u), plasticity.tangents, on.start.u_inh)
 
     def alone(sample: Array) -> tuple[dict[str, Array], Network | None]:
-        inputs, start, own = take((on.inputs, on.start, tangents), sample)
-        controller = on.controller and on.controller.take(sample)
-        one = Preparation(*on[:2], inputs, start, controller, plasticity._replace(tangents=own))
+        inputs, start = take((on.inputs, on.start), sample)
+        one = on._replace(
+            inputs=inputs, start=start, teacher=on.teacher and on.teacher.take(sample)
+        )
         traces, change = _run(one, schedule, stepper, names)
         return take(traces, 0), change
 
@@ -83,53 +109,59 @@ def run_experiment(
 def _run(
     on: Preparation, schedule: Schedule, stepper: Adaptive | FixedStep, names: Sequence[str]
 ) -> tuple[dict[str, Array], Network | None]:
-    circuit, plasticity = on.circuit, on.plasticity
-    first_drive = drive(circuit, on.network, 0, on.inputs)
+    circuit, teacher, plastic = on.circuit, on.teacher, on.tau_weights is not None
+    steady = drive(circuit, on.network, 0, on.inputs)
     taus = time_constants(circuit, on.network, on.start).layers
 
-    def interval(moving: tuple[State, Any], at: Any) -> tuple[Any, Any]:
-        index, length = at
+    def interval(carry: tuple[State, Any, Any], at: Any) -> tuple[Any, Any]:
+        (index, length), train = at, carry[2]
+        inputs = train.synapse if on.afferents else on.inputs
         clamps, stimuli = (
             [{name: switches.at(index) for name, switches in layer.items()} for layer in layers]
             for layers in (schedule.clamps, schedule.stimuli)
         )
-        closed: Any = schedule.control.at(index)[0][0]
-        gated = dataclasses.replace(circuit, k_p=closed * circuit.k_p, k_i=closed * circuit.k_i)
 
-        def read(state: State, change: Network | None) -> tuple[Network, Any, Array]:
-            network = euler(on.network, change, 1) if change else on.network
-            each = zip(rates(circuit, network, state), clamps, strict=True)
-            sent = [r | {n: jnp.where(*held[n], r[n]) for n in held} for r, held in each]
-            return network, sent, error_and_control(gated, state, on.controller)[1]
+        def read(state: State, change: Network | None) -> tuple[Instant, State, Outputs]:
+            network, sent = euler(on.network, change, 1) if change else on.network, []
+            for cells, u, held in zip(
+                microcircuits(circuit, network), state.layers, clamps, strict=True
+            ):
+                sent.append(cells.rates(u))
+                for name in held:
+                    sent[-1] = cells.clamp(sent[-1], name, *held[name])
+            now = Instant(circuit, network, inputs, state, sent)
+            first = drive(circuit, network, 0, inputs) if plastic or on.afferents else steady
+            loop = teacher and teacher.controller(now), schedule.control.at(index)[0][0]
+            return now, *switched_velocity(circuit, network, first, *loop, state, sent)
 
         def field(moving: tuple[State, Any]) -> tuple[State, Any]:
-            state, (network, sent, control) = moving[0], read(*moving)
-            first = drive(circuit, network, 0, on.inputs) if plasticity else first_drive
-            d = driven_field(gated, network, first, on.controller)(state, sent)
+            now, d, control = read(*moving)
             layers = [
                 du | {name: du[name] + current / tau[name] for name, (_, current) in given.items()}
                 for du, given, tau in zip(d.layers, stimuli, taus, strict=True)
             ]
-            # While the loop is open the controller sees no error, and its integral leaks away.
-            integral = jnp.where(closed, d.integral, -state.integral / circuit.tau_control)
-            d = State.of(layers, d.output, integral)
-            if plasticity is None:
+            d = State.of(layers, d.output, d.integral)
+            if not (plastic and teacher):
                 return d, None
-            seen = layer_activities(
-                circuit, network, on.inputs, state, plasticity.tangents, None, sent
-            )
-            readout = readout_rule(control, sent[-1]["exc"])
-            change, _ = mean_changes(circuit, plasticity.rules, seen, readout, plasticity.states)
-            speed = schedule.plasticity.at(index)[0][0] / plasticity.tau
-            return d, _within_bounds(circuit, network, jax.tree.map(lambda x: speed * x, change))
+            speed = schedule.plasticity.at(index)[0][0] / on.tau_weights
+            change = jax.tree.map(lambda x: speed * x, teacher.changes(now, control))
+            return d, _within_bounds(circuit, now.network, change)
 
-        named = variables(moving[0], *read(*moving)[1:])
-        return stepper.advance(field, moving, length), {name: named[name] for name in names}
+        now, _, control = read(*carry[:2])
+        state, change = stepper.advance(field, carry[:2], length)
+        state, counts = fired(circuit, on.network, state)
+        spikes = by_layer("spikes_", counts)
+        if on.afferents:
+            train, spikes["spikes_input"] = on.afferents.step(train, on.inputs, length)
+        named = variables(now.state, now.sent, control)
+        recorded = {name: named[name] for name in names}
+        return (state, change, train), recorded | {n: x.astype("int16") for n, x in spikes.items()}
 
     # The change is kept apart from the weights, in whose last digits it would be lost.
-    unchanged = jax.tree.map(jnp.zeros_like, on.network) if plasticity else None
+    unchanged = jax.tree.map(jnp.zeros_like, on.network) if plastic else None
+    start = on.start, unchanged, on.afferents and on.afferents.start(on.inputs)
     intervals = jnp.arange(len(schedule.lengths)), schedule.lengths
-    (_, change), traces = jax.lax.scan(interval, (on.start, unchanged), intervals)
+    (_, change, _), traces = jax.lax.scan(interval, start, intervals)
     return jax.tree.map(lambda x: x.swapaxes(0, 1), traces), change
 
 

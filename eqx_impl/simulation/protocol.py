@@ -102,11 +102,12 @@ class Protocol(_Table, frozen=True):
         """How many times are recorded."""
         return int(self.duration / self.record.every + 1e-6) + 1
 
-    def times(self) -> tuple[np.ndarray, np.ndarray]:
+    def times(self, spiking: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The times that are recorded; and those with all others at which something changes."""
+        steps = np.arange(0, self.duration, self.step) if spiking else np.zeros(0)
         recorded = np.minimum(np.arange(self.records) * self.record.every, self.duration)
         edges = [time for _, stretch in self.stretches() for time in self.ends(stretch)]
-        marks = np.concatenate([recorded, edges, [self.duration]])
+        marks = np.concatenate([recorded, edges, steps, [self.duration]])
         return recorded.round(DECIMALS), np.unique(marks.round(DECIMALS))
 
 

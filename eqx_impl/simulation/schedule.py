@@ -39,9 +39,9 @@ class Schedule(NamedTuple):
     plasticity: Switches
 
 
-def make_schedule(protocol: Protocol, sizes: Sizes, dtype: Any) -> Schedule:
+def make_schedule(protocol: Protocol, sizes: Sizes, dtype: Any, spiking: bool = False) -> Schedule:
     """For layers whose populations have these sizes."""
-    marks = protocol.times()[1]
+    marks = protocol.times(spiking)[1]
 
     def switches(each: Sequence[tuple[Stretch, np.ndarray, float]], size: int) -> Switches:
         intervals = np.searchsorted(marks, [protocol.ends(one[0]) for one in each]).reshape(-1, 2)

@@ -12,6 +12,8 @@ import optimistix
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._linalg import euler
+
 Field = Callable[[Array, PyTree], PyTree]
 
 _STEPS_PER_SECOND = 20_000
@@ -95,8 +97,3 @@ class FixedStep(eqx.Module):
         return jax.lax.fori_loop(
             0, steps.astype(int), lambda _, y: euler(y, field(y), length / steps), start
         )
-
-
-def euler(state: PyTree, velocity: PyTree, step: Array | float) -> PyTree:
-    """One step along the velocity."""
-    return jax.tree.map(lambda x, v: x + step * v, state, velocity)

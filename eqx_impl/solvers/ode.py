@@ -98,8 +98,11 @@ class OdeSolver(Solver):
         stepper = Adaptive(longest, self.max_steps, self.method, self.rtol, self.atol)
 
         def follow(field: Field, start: State) -> tuple[State, Array]:
-            path = stepper.follow(lambda _, y: field(y), start, 0.0, times, lambda _, y: take(y, 0))
-            return path.observed, jnp.asarray(path.finished)
+            flat, unflatten = start.flatten()
+            path = stepper.follow(
+                lambda _, y: field(unflatten(y)).flatten()[0], flat, 0.0, times, lambda _, y: y[0]
+            )
+            return unflatten(path.observed), jnp.asarray(path.finished)
 
         first_drive = drive(circuit, network, 0, inputs)
         paths, reached = _one_by_one(follow, circuit, network, first_drive, controller, start)

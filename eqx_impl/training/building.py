@@ -4,11 +4,8 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._support.compiling import Compiled
@@ -32,6 +29,7 @@ from ..extensions.dale import Dale
 from ..extensions.learned_feedback import LearnedFeedback
 from ..extensions.lesion import first_interneurons
 from ..extensions.named import Learning
+from ..extensions.vip import Vip
 from ..learning import Learner
 from ..pair import Pair
 from ..parts import Connection
@@ -40,8 +38,10 @@ from ..runs.settings import Settings
 from ..solvers.direct import DirectSolver
 from .augmentation import Augmentation
 from .epoch import Trainer, TrainState
+from .optimisers import Decaying, NamedOptimiser
 from .own_parts import Parts, check_optimiser
 from .scale import PotentialScale
+from .streaming import StreamTrainer, for_a_stream
 
 MAX_WEIGHTS = 2**30
 
@@ -56,29 +56,6 @@ _INITIALISERS: dict[str, Any] = {
 }
 
 
-class NamedOptimiser(eqx.Module):
-    """An Optax optimiser that is made while tracing, so that its learning rate is only a number.
-
-    With `steps`, the rate falls to zero along half a cosine of that length.
-    """
-
-    name: str = eqx.field(static=True)
-    learning_rate: float
-    steps: float | None = None
-
-    def init(self, network: Network) -> optax.OptState:
-        return self._made().init(network)
-
-    def update(self, *arguments: Any) -> tuple[Network, optax.OptState]:
-        return self._made().update(*arguments)
-
-    def _made(self) -> optax.GradientTransformation:
-        make, rate, steps = getattr(optax, self.name), self.learning_rate, self.steps
-        if steps is None:
-            return make(rate)
-        return make(lambda step: rate * (1 + jnp.cos(jnp.pi * step / steps)) / 2)
-
-
 def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts()) -> Circuit:
     """The cells, their wiring and the controller."""
     if settings.loss == "cross-entropy" and not encoding.classes:
@@ -89,12 +66,19 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         layers = settings.model_dump(include={"conv", "hidden"})
         steepest = 0 if parts.excitatory else settings.beta_exc
         cells = assemblies(settings.assembly, settings.kappa, layers, steepest)
+
+    def completed(cells: Any) -> Any:
+        if settings.vip is not None and settings.rule != "backprop":
+            cells = Vip(cells, settings.vip)
+        return for_a_stream(cells, settings) if settings.stream else cells
+
+    cells = _or(parts.microcircuit, cells)
     return Circuit(
         excitatory=_or(parts.excitatory, excitatory),
         inhibitory=_or(parts.inhibitory, Activation(settings.beta_inh, settings.gamma_inh)),
         **settings.model_dump(include={"tau_exc", "tau_inh", "tau_control", "k_p", "k_i"}),
         loss="cross-entropy" if encoding.classes and settings.loss != "mse" else "mse",
-        microcircuit=_or(parts.microcircuit, cells),
+        microcircuit=tuple(map(completed, cells)) if type(cells) is tuple else completed(cells),
         connections=_connections(settings, encoding, parts.connections),
     )
 
@@ -117,31 +101,45 @@ def _connections(settings: Settings, encoding: Encoding, own: Any) -> tuple[Conn
 
 def make_trainer(
     settings: Settings, encoding: Encoding, parts: Parts = Parts(), samples: int = 1, began: int = 3
-) -> Trainer:
+) -> Any:
     """The trainer that the settings describe. Its numbers are traced, so they compile nothing.
 
     A run that `began` before format 3 keeps the step that it had under a potential scale.
     """
     circuit, local = make_circuit(settings, encoding, parts), settings.rule != "backprop"
     factor = settings.potential_scale or (_CONV_POTENTIAL_SCALE if settings.conv else 1)
-    # Adam takes no notice of an update's size.
+    # Adam takes no notice of an update's size, and layered feedback has no fixed norm.
     normalised = began >= 3 and local and bool(parts.optimiser or settings.optimiser != "adam")
+    scale = None if factor == 1 else PotentialScale(factor, normalised and not settings.is_layered)
     steps = None
     if settings.schedule == "cosine":
-        steps = float(settings.epochs * math.ceil(samples / settings.batch_size))
+        batches = samples if settings.stream else math.ceil(samples / settings.batch_size)
+        steps = float(settings.epochs * batches)
     positions = encoding.positions if settings.augment else None
+    augmentation = positions and Augmentation(positions.shape, positions.axes, settings.mirror)
+    if settings.stream:
+        shapes = Blueprint.of(settings, encoding).shapes(circuit)
+        streaming = StreamTrainer.of(settings, circuit, shapes, steps, augmentation, scale)
+        return with_traced_numbers(streaming, settings.dtype)
+    optimiser = parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate, steps)
+    if parts.optimiser:
+        check_optimiser(optimiser, Blueprint.of(settings, encoding).shapes(circuit))
+    if settings.weight_decay:
+        optimiser = Decaying(
+            optimiser, settings.weight_decay, steps, settings.feedback == "layered"
+        )
     trainer = Trainer(
         circuit,
         _learner(settings, encoding, parts, circuit, factor) if local else None,
         parts.solver or _solver(settings),
-        parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate, steps),
+        optimiser,
         settings.batch_size,
         settings.soft_target,
         settings.stability_samples,
         # A user's part may average over its whole batch, so it is never shown padding.
         pads=not (parts.rule or parts.feedback or parts.tangent),
-        augmentation=positions and Augmentation(positions.shape, positions.axes, settings.mirror),
-        scale=None if factor == 1 else PotentialScale(factor, normalised),
+        augmentation=augmentation,
+        scale=scale,
     )
     return with_traced_numbers(trainer, settings.dtype)
 
@@ -182,6 +180,7 @@ class Blueprint(NamedTuple):
     dtype: str
     seed: np.uint32
     gains: np.ndarray  # On each hidden layer's weights, then on the readout.
+    backward: bool
 
     @classmethod
     def of(cls, settings: Settings, encoding: Encoding) -> "Blueprint":
@@ -196,18 +195,22 @@ class Blueprint(NamedTuple):
                 + settings.beta_exc * settings.beta_inh
             )
         init = "centred" if settings.conv else settings.init
-        return cls(sizes, init, settings.dtype, np.uint32(settings.seed), gains)
+        return cls(
+            sizes, init, settings.dtype, np.uint32(settings.seed), gains, settings.is_layered
+        )
 
     def network(self, circuit: Circuit, key: PRNGKeyArray) -> Network:
         """The untrained network."""
-        network = random_network(key, self.sizes, _INITIALISERS[self.init], self.dtype, circuit)
+        network = random_network(
+            key, self.sizes, _INITIALISERS[self.init], self.dtype, circuit, self.backward
+        )
         matrices: list[Array] = [*network.weights, network.readout]
         if (count := sum(math.prod(matrix.shape) for matrix in matrices)) > MAX_WEIGHTS:
             raise InputError(f"hidden: {count:,} weights exceed the limit of {MAX_WEIGHTS:,}.")
         *weights, readout = (self.gains[layer] * w for layer, w in enumerate(matrices))
-        return constrained(
-            circuit, dataclasses.replace(network, weights=tuple(weights), readout=readout)
-        )
+        backward = tuple(self.gains[layer] * b for layer, b in enumerate(network.backward, 1))
+        scaled = Network(tuple(weights), network.biases, readout, network.local, backward)
+        return constrained(circuit, scaled)
 
     def shapes(self, circuit: Circuit) -> Network:
         """A network without values."""
@@ -220,9 +223,7 @@ def initial_state(trainer: Trainer, blueprint: Blueprint) -> TrainState:
     network_key, training_key = jax.random.split(jax.random.key(blueprint.seed))
     network = blueprint.network(trainer.circuit, network_key)
     network = trainer.scale.up(network) if trainer.scale else network
-    if not isinstance(trainer.optimiser, NamedOptimiser):
-        check_optimiser(trainer.optimiser, network)
-    return trainer.initial_state(network, training_key)
+    return trainer.initial_state(network, training_key, blueprint.sizes[0])
 
 
 def start_training(

@@ -37,6 +37,7 @@ class Totals(NamedTuple):
     control_cost: Array
     unsettled: Array
     out_of_steps: Array
+    feedback_squares: tuple[Array, ...] = ()  # Each layer's mean q², under layered feedback.
 
 
 class Probe(NamedTuple):
@@ -64,7 +65,7 @@ class Trainer(eqx.Module):
     augmentation: Augmentation | None = None
     scale: PotentialScale | None = None
 
-    def initial_state(self, network: Network, key: PRNGKeyArray) -> TrainState:
+    def initial_state(self, network: Network, key: PRNGKeyArray, inputs: int) -> TrainState:
         """The state before the first epoch."""
         key, memory_key = jax.random.split(key)
         memory = self.learning.init(memory_key, self.circuit, network) if self.learning else Slow()
@@ -72,10 +73,16 @@ class Trainer(eqx.Module):
 
     def targets(self, network: Network, labels: Array) -> Outputs:
         """Soft targets for class indices; regression targets as they are."""
-        if labels.ndim == 2:
-            return labels
-        targets = soft_targets(labels, len(network.readout), self.soft_target)
-        return targets.astype(network.readout.dtype)
+        return as_targets(network, labels, self.soft_target)
+
+    def epoch(self, state: TrainState, inputs: Inputs, labels: Array) -> tuple[Any, ...]:
+        """See `train_epoch`."""
+        return train_epoch(self, state, inputs, labels)
+
+    def metrics(self, totals: Totals, samples: int) -> dict[str, Any]:
+        """What an epoch's totals say."""
+        cost, unsettled = float(totals.control_cost) / samples, int(totals.unsettled)
+        return {"control_cost": cost, "unsettled": unsettled} if self.learning else {}
 
     def settle(
         self,
@@ -97,7 +104,7 @@ class Trainer(eqx.Module):
     ) -> tuple[TrainState, Totals, Probe | None]:
         """Learn from one batch. Samples that `counts` does not mark are padding."""
         network, memory, probe = state.network, state.memory, None
-        key, noise_key = _split(state.key)
+        key, noise_key = split_key(state.key)
         if self.augmentation:
             inputs = self.augmentation(jax.random.fold_in(noise_key, 1), inputs)
         if self.learning is None:
@@ -112,6 +119,9 @@ class Trainer(eqx.Module):
                 out_of_steps |= False if solve.out_of_steps is None else solve.out_of_steps
             each = (step.control_cost, ~step.settled, out_of_steps)
             totals = Totals(*(x.sum(where=counts) for x in each))
+            if network.backward:
+                squares = (((a.excitation - a.u_inh) ** 2).mean(-1) for a in step.activities)
+                totals = Totals(*totals[:3], tuple(x.sum(where=counts) for x in squares))
             if self.stability_samples:
                 few = slice(self.stability_samples)
                 probe = Probe(inputs[few], take(step.closed_loop, few), step.controller.take(few))
@@ -126,11 +136,18 @@ class Trainer(eqx.Module):
         return TrainState(network, optimiser, memory, key), totals, probe
 
 
+def as_targets(network: Network, labels: Array, soft_target: float) -> Outputs:
+    """Soft targets for class indices; regression targets as they are."""
+    if labels.ndim == 2:
+        return labels
+    return soft_targets(labels, len(network.readout), soft_target).astype(network.readout.dtype)
+
+
 def train_epoch(
     trainer: Trainer, state: TrainState, inputs: Inputs, labels: Array
 ) -> tuple[TrainState, Totals, Probe | None]:
     """Visit every sample once, in random order. The probe is from the last full batch."""
-    key, order_key = _split(state.key)
+    key, order_key = split_key(state.key)
     state = eqx.tree_at(lambda s: s.key, state, key)
     samples, size = len(inputs), min(trainer.batch_size, len(inputs))
     order = jax.random.permutation(order_key, samples)
@@ -159,7 +176,10 @@ def train_epoch(
     return state, totals, probe
 
 
-run_epoch = Compiled(train_epoch)
+@Compiled
+def run_epoch(trainer: Any, state: TrainState, inputs: Inputs, labels: Array) -> tuple[Any, ...]:
+    """The state, the `Totals` and any `Probe` after an epoch of any trainer."""
+    return trainer.epoch(state, inputs, labels)
 
 
 @Compiled
@@ -172,7 +192,7 @@ def probe_stability(circuit: Circuit, network: Network, probe: Probe) -> Float[A
     return jnp.where(probe.equilibrium.settled, rates, jnp.nan)
 
 
-def _split(key: UInt32[Array, " 2"]) -> tuple[UInt32[Array, " 2"], PRNGKeyArray]:
+def split_key(key: UInt32[Array, " 2"]) -> tuple[UInt32[Array, " 2"], PRNGKeyArray]:
     """The next stored key, and one to use now."""
     kept, used = jax.random.split(jax.random.wrap_key_data(key))
     return jax.random.key_data(kept), used

@@ -15,7 +15,6 @@ from .._support.errors import Diverged
 from ..data.dataset import Dataset
 from ..dynamics import Circuit, Inputs, Network, microcircuits, time_range
 from ..equilibrium import Solver, open_loop_state
-from ..microcircuit import Solved
 from ..runs.checkpoint import Metrics
 from ..runs.settings import Settings
 from .epoch import Totals, TrainState
@@ -25,13 +24,13 @@ log = logging.getLogger(__name__)
 
 _SILENT_RATE = 0.01
 _LEAST_EXPLAINED = 0.02
+_FADED = 1e-3  # Of the strongest layer's feedback.
+_RUNAWAY_HERTZ = 1000
 _INTEGRATED_SAMPLES, _SAME_STATE = 8, 1e-2
 
 
-def warn_if_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver) -> None:
+def warn_of_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver) -> None:
     """Say how many samples did not settle, and which limit ended their solves."""
-    if not totals.unsettled:
-        return
     more_time = "raise --max-time or " if hasattr(solver, "max_time") else ""
     advice = f"If that persists, {more_time}lower --k-p, --k-i or --alpha."
     if totals.out_of_steps:
@@ -48,7 +47,7 @@ def warn_if_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver) 
 def warn_if_untrained(model: Model, dataset: Dataset) -> None:
     """Warn of a silent layer, and of held-out scores that a constant answer would match."""
     splits = dataset.validation, dataset.test
-    responses = [model.respond(split.inputs) for split in splits]
+    responses = [model.respond(split.inputs)[:3] for split in splits]
     outputs, _, rates = map(np.concatenate, zip(*responses, strict=True))
     for layer in np.flatnonzero(rates.max(axis=0) < _SILENT_RATE):
         log.warning(
@@ -78,6 +77,17 @@ def warn_if_untrained(model: Model, dataset: Dataset) -> None:
         )
 
 
+def warn_if_feedback_fades(metrics: Metrics) -> None:
+    """Warn of each layer that next to none of the layered feedback reaches."""
+    sizes = [x or 0 for name, x in metrics.items() if name.startswith("feedback_size_")]
+    for layer in (n for n, size in enumerate(sizes, 1) if size < _FADED * max(sizes)):
+        log.warning(
+            "Hidden layer %d gets next to no feedback: %.2g, where another gets %.2g. It will "
+            "hardly learn. Try another --init-gain, less --weight-decay, or fewer layers.",
+            *(layer, sizes[layer - 1], max(sizes)),
+        )
+
+
 def stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:
     """The probed growth rates as metrics, with a warning if one is positive or unknown."""
     known = rates[np.isfinite(rates)]
@@ -98,7 +108,7 @@ def stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:
 
 def warn_if_misdescribed(circuit: Circuit, network: Network, inputs: np.ndarray) -> None:
     """Integrate a user's equations, which may rest elsewhere than the solver or the rules think."""
-    if all(isinstance(cells, Solved) for cells in microcircuits(circuit, network)):
+    if all(cells.is_solved for cells in microcircuits(circuit, network)):
         return
     missed, offsets = jax.device_get(_integrated(circuit, network, inputs[:_INTEGRATED_SAMPLES]))
     if missed.any():
@@ -131,6 +141,12 @@ def _integrated(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[Arr
 
 def suspects(settings: Settings) -> str:
     """What would be to blame if this run blew up."""
+    if settings.stream:
+        return (
+            f"too fast a stream. Lower --learning-rate ({settings.learning_rate:g}), "
+            f"--readout-rate ({settings.readout_rate:g}), --alpha ({settings.alpha:g}) "
+            "or --time-step"
+        )
     causes = [f"too large a learning rate ({settings.learning_rate:g})"]
     if settings.rule != "backprop":
         causes.append("control that is too strong (--k-p, --k-i, --alpha)")
@@ -146,8 +162,10 @@ def suspects(settings: Settings) -> str:
 def check_finite(state: TrainState, metrics: Metrics, suspects: str) -> None:
     """Stop a run whose numbers have blown up."""
     numbers = jax.tree.leaves(eqx.filter((state, metrics), eqx.is_inexact_array_like))
-    if not all(np.isfinite(part).all() for part in numbers):
+    runaway = any("hertz_exc" in name and (x or 0) > _RUNAWAY_HERTZ for name, x in metrics.items())
+    if not all(np.isfinite(part).all() for part in numbers) or runaway:
+        what = f"rates above {_RUNAWAY_HERTZ} Hz" if runaway else "non-finite numbers"
         raise Diverged(
-            f"Training produced non-finite numbers in epoch {metrics['epoch']} and was stopped; a "
+            f"Training produced {what} in epoch {metrics['epoch']} and was stopped; a "
             f"run folder keeps the state from before that epoch. Likely cause: {suspects}."
         )

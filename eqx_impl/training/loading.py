@@ -23,6 +23,7 @@ Files = str | Path | Sequence[str | Path]
 
 _OF_THE_CIRCUIT = {
     *("beta_exc", "gamma_exc", "beta_inh", "gamma_inh", "assembly", "kappa", "dale", "stride"),
+    *("vip", "stream", "spikes"),
     *CIRCUIT_PARTS,
 }
 _OF_THE_SPLIT = {"seed", "group", "split", "test_fraction", "validation_fraction"}
@@ -87,7 +88,7 @@ def inherit(run: Path, config: RunConfig, fresh: TrainState) -> TrainState:
     optional = set(vars(fresh.network)) - set(like)
     if targets(earlier) != targets(config):
         log.info("The targets are not those of %s, so the readout starts afresh.", run)
-        optional -= {"readout"}
+        optional -= {"readout", "backward"}
     memory: dict[str, Any] = {}
     for group, names, found in (
         ("network", optional, taken),

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 
+from .._support.compiling import Compiled
 from .._support.errors import InputError
 from .._support.files import unless_in_use, write_json
 from .._support.runtime import computing_on
@@ -19,6 +20,7 @@ from ..data.dataset import Dataset, prepare
 from ..data.samples import Source
 from ..data.sources import read_source
 from ..equilibrium import Solver
+from ..extensions.layered import feedback_angles
 from ..feedback import Feedback
 from ..microcircuit import Microcircuit
 from ..parts import Connection, RateFunction, SolvedMicrocircuit
@@ -32,8 +34,11 @@ from .epoch import Trainer, TrainState, probe_stability, run_epoch
 from .loading import inherit
 from .model import Model
 from .own_parts import Parts, with_named_parts
+from .streaming import check_stream
 
 log = logging.getLogger(__name__)
+
+_angles = Compiled(feedback_angles)
 
 Part = TypeVar("Part")
 ByLayer: TypeAlias = Part | Sequence[Part | None] | None
@@ -120,7 +125,8 @@ def train(
         network, memory = jax.device_get((state.network, state.memory))
         model = dataclasses.replace(model, network=network, history=tuple(history), memory=memory)
         health.warn_if_untrained(model, dataset)
-        if trainer.learning:
+        health.warn_if_feedback_fades(history[-1])
+        if settings.rule != "backprop" and not settings.stream:
             health.warn_if_misdescribed(trainer.circuit, network, dataset.validation.inputs)
     return model
 
@@ -134,6 +140,7 @@ def _check_arguments(
         )
     if resume and out is None:
         raise InputError("--resume needs the run's folder: add --out DIR.")
+    check_stream(settings, parts)
     local = (parts.given().keys() | settings.code()) - {"optimiser", "excitatory", "connections"}
     if local and settings.rule == "backprop":
         raise InputError(f"Your own {min(local)} cannot be combined with rule='backprop'.")
@@ -235,11 +242,15 @@ def _epochs(
         model, totals = dataclasses.replace(model, network=state.network), jax.device_get(totals)
         for name, split in (("validation", dataset.validation), ("test", dataset.test)):
             metrics |= {f"{name}_{key}": value for key, value in model.score(split)[0].items()}
-        if trainer.learning:
-            metrics["control_cost"] = float(totals.control_cost) / samples
-            metrics["unsettled"] = int(totals.unsettled)
+        metrics |= trainer.metrics(totals, samples)
+        if state.network.backward:
+            angles = np.asarray(_angles(trainer.circuit, state.network)).tolist()
+            for layer, squares in enumerate(totals.feedback_squares, 1):
+                metrics[f"feedback_angle_{layer}"] = angles[layer - 1]
+                metrics[f"feedback_size_{layer}"] = float(squares / samples) ** 0.5
         health.check_finite(state, metrics, suspects)
-        health.warn_if_unsettled(totals, samples, epoch, trainer.solver)
+        if totals.unsettled:
+            health.warn_of_unsettled(totals, samples, epoch, trainer.solver)
         if probe:
             metrics |= health.stability_metrics(np.asarray(rates), epoch)
         yield state, metrics

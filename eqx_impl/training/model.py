@@ -4,12 +4,13 @@ import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from .._linalg import apply
+from .._linalg import apply, take
 from .._support.compiling import Compiled
 from .._support.errors import InputError
 from .._support.runtime import computing_on
@@ -29,22 +30,31 @@ from ..dynamics import (
     with_traced_numbers,
 )
 from ..equilibrium import open_loop_state
+from ..extensions.spikes import HERTZ
+from ..extensions.stream import Stream
 from ..learning import Slow
 from ..runs.checkpoint import Metrics
 from ..runs.settings import Settings
+from ..simulation.motion import by_layer
 from .building import make_circuit
+from .epoch import as_targets
 from .own_parts import Parts
+from .streaming import make_stream, watch
 
 _CHUNK = 250
 _UNEQUAL = 1.3  # The commonest class over the rarest.
 
 
 class Response(NamedTuple):
-    """For each sample: its open-loop output, its loss, and each layer's largest rate."""
+    """For each sample: its open-loop output, its loss, and each layer's largest rate.
+
+    A stream also has each population's mean rate in hertz.
+    """
 
     outputs: np.ndarray
     losses: np.ndarray
     peak_rates: np.ndarray
+    hertz: Metrics
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,18 +107,20 @@ class Model:
     def score(self, split: Split) -> tuple[Metrics, np.ndarray]:
         """The loss with the accuracy in percent or the MSE in the targets' units; the outputs."""
         labels = np.asarray(split.targets)
-        outputs, losses, _ = self.respond(split.inputs, labels)
+        outputs, losses, _, hertz = self.respond(split.inputs, labels)
         metrics: Metrics = {"accuracy": None}
         if self.encoding.classes:
             metrics["accuracy"] = 100 * int(np.sum(outputs.argmax(axis=1) == labels)) / len(labels)
             metrics |= _against_imbalance(labels, outputs.argmax(axis=1))
         else:
             metrics["mse"] = float(np.mean((self.decode(outputs) - self.decode(labels)) ** 2))
-        return metrics | {"loss": float(losses.mean(dtype=np.float64))}, outputs
+        return metrics | {"loss": float(losses.mean(dtype=np.float64))} | hertz, outputs
 
     def respond(self, inputs: np.ndarray, labels: np.ndarray | None = None) -> Response:
         """The response to scaled inputs, in chunks of one size so that one program serves any."""
         with computing_on(self.settings.device, self.settings.dtype):
+            if self.settings.stream:
+                return self._streamed(inputs, labels)
             *model, blank_inputs, blank_labels = self._arguments()
             chunks = []
             for start in range(0, len(inputs), _CHUNK):
@@ -116,11 +128,38 @@ class Model:
                 count = len(inputs[rows])
                 x[:count], y[:count] = inputs[rows], 0 if labels is None else labels[rows]
                 chunks.append([np.asarray(part)[:count] for part in _respond(*model, x, y)])
-        return Response(*map(np.concatenate, zip(*chunks, strict=True)))
+        outputs, losses, peaks = map(np.concatenate, zip(*chunks, strict=True))
+        return Response(outputs, losses, peaks, {})
+
+    def _streamed(self, inputs: np.ndarray, labels: np.ndarray | None) -> Response:
+        """In a fixed random order, lest a neighbour of the same class give the answer away."""
+        circuit, stream, network, living, blank = self._stream_arguments()
+        order, chunks = np.random.default_rng(0).permutation(len(inputs)), []
+        for rows in np.split(order, range(_CHUNK, len(order), _CHUNK)):
+            x = np.concatenate([inputs[rows], blank[len(rows) :]])
+            living, seen = watch(circuit, stream, network, living, x)
+            outputs, sent = take(jax.device_get(seen), slice(len(rows)))
+            peaks = np.stack([r["exc"].max(axis=1) for r in sent], axis=1)
+            chunks.append((outputs, peaks, {n: r.mean(1) for n, r in by_layer("", sent).items()}))
+        back = np.argsort(order)
+        outputs, peaks, means = jax.tree.map(lambda *x: np.concatenate(x)[back], *chunks)
+        losses = np.zeros(len(inputs))
+        if labels is not None:
+            targets = as_targets(network, jnp.asarray(labels), self.settings.soft_target)
+            losses = np.asarray(output_loss(circuit.loss, outputs, targets))
+        hertz: Metrics = {f"hertz_{name}": HERTZ * float(r.mean()) for name, r in means.items()}
+        return Response(outputs, losses, peaks, hertz)
+
+    def _stream_arguments(self) -> tuple[Any, ...]:
+        blank = np.zeros((_CHUNK, self.encoding.inputs), self.settings.dtype)
+        parts = self.circuit, make_stream(self.settings, self.circuit, self.network)
+        circuit, stream = with_traced_numbers(parts, self.settings.dtype)
+        return circuit, stream, self.network, _born(stream, circuit, self.network, blank[:1]), blank
 
     def prepare(self) -> None:
         """Start compiling what `respond` needs. The network may be only shapes."""
-        _respond.prepare(*self._arguments())
+        if not self.settings.stream:
+            _respond.prepare(*self._arguments())
 
     def _arguments(self) -> tuple[Any, ...]:
         dtype, encoding = self.settings.dtype, self.encoding
@@ -145,6 +184,9 @@ def _against_imbalance(labels: np.ndarray, predicted: np.ndarray) -> Metrics:
         "balanced_accuracy": 100 * float(recalls.mean()),
         "commonest": 100 * int(counts.max()) / len(labels),
     }
+
+
+_born = Compiled(Stream.start)
 
 
 @Compiled

@@ -29,7 +29,8 @@ class PotentialScale(eqx.Module):
         first, *above = network.weights
         biases = tuple(self.factor * bias for bias in network.biases)
         weights, readout = (self.factor * first, *above), network.readout / self.factor
-        return dataclasses.replace(network, weights=weights, biases=biases, readout=readout)
+        backward = (*network.backward[:-1], *(b / self.factor for b in network.backward[-1:]))
+        return Network(weights, biases, readout, network.local, backward)
 
     def update(
         self, optimiser: Any, gradient: Network, state: optax.OptState, network: Network

@@ -26,6 +26,8 @@ def as_trained(model: Model, needs_rule: bool) -> tuple[Trainer, TrainState]:
     """What would take the model's next step, but for the optimiser. Call within `computing_on`."""
     if model.settings.rule == "backprop":
         raise InputError("This run was trained by backprop, and has no interneurons or controller.")
+    if model.settings.stream:
+        raise InputError("This run is a stream, which never rests. Look at it with `simulate`.")
     passed_in = read_config(model.run).custom if model.run else {}
     for name in {"feedback", "tangent", *["rule"] * needs_rule} - model.parts.given().keys():
         if f"custom {name}" in passed_in:

@@ -46,7 +46,7 @@ def test_padding_the_last_batch_changes_nothing():
         ({"feedback": SlowFeedback}, "an instance"),
         ({"feedback": "average"}, "init, weights, update"),
         ({"connections": eqx_impl.Dense()}, "a list"),
-        ({"connections": [eqx_impl.Dense()] * 2}, "more connections"),
+        ({"connections": [eqx_impl.Dense()] * 2}, "connections: 2 are given"),
     ],
 )
 def test_a_wrong_part_is_explained(parts, message):

@@ -1,0 +1,88 @@
+"""A `Feedback` that descends layer by layer through the network's `backward` weights B."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._linalg import Samples, einsum, take
+from .._support.errors import InputError
+from ..dynamics import Circuit, Layers, Network, Outputs, State, microcircuits
+from ..equilibrium import Trial
+from ..microcircuit import Microcircuit
+from ..parts import Connection, FeedbackWeights
+from .dale import Dale
+from .diagnostics import angle
+
+
+class Pathway(eqx.Module):
+    """The synapses from above onto each hidden layer, and the cells that pool them."""
+
+    backward: tuple[Array, ...]
+    connections: tuple[Connection, ...]
+    cells: tuple[Microcircuit, ...]
+
+    @classmethod
+    def of(cls, circuit: Circuit, network: Network) -> "Pathway":
+        """A network's. It holds no forward weight."""
+        if not network.backward:
+            raise InputError("layered feedback needs B: use random_network(..., backward=True)")
+        above = tuple(map(circuit.connection, range(1, len(network.backward))))
+        return cls(network.backward, above, microcircuits(circuit, network))
+
+    def down(self, layer: int, signal: Array) -> Array:
+        """pool(Bᵀ signal), for a signal in the layer above or, at the top, in the outputs."""
+        if layer == len(self.connections):
+            return self.cells[layer].excitation(einsum("bo,ou->bu", signal, self.backward[layer]))
+        received = self.connections[layer].transpose(self.backward[layer], signal)
+        return self.cells[layer].excitation(received)
+
+
+class Descent(eqx.Module):
+    """Every layer's Q. `gates` are φE′ above the first layer; the top's `scale` is α."""
+
+    pathway: Pathway
+    gates: Layers
+    scale: tuple[Array | float, ...]
+
+    def to_units(self, x: Outputs) -> Layers:
+        currents = []
+        for layer in reversed(range(len(self.scale))):
+            currents.append(self.scale[layer] * self.pathway.down(layer, x))
+            if layer:
+                gate = self.gates[layer - 1]
+                x = self.pathway.cells[layer].spread(currents[-1], gate.shape[-1]) * gate
+        return tuple(reversed(currents))
+
+    def take(self, samples: Samples) -> "Descent":
+        return dataclasses.replace(self, gates=take(self.gates, samples))
+
+
+class LayeredFeedback(eqx.Module):
+    """q_last = α pool(B_outᵀ c), and below it qᵢ = pool(Bᵢ₊₁ᵀ [spread(qᵢ₊₁) ⊙ φE′])."""
+
+    alpha: float = 1.0
+
+    def init(self, key: PRNGKeyArray, like: State) -> tuple[()]:
+        return ()
+
+    def weights(self, state: object, trial: Trial) -> tuple[FeedbackWeights, ...]:
+        pathway, above = Pathway.of(trial.circuit, trial.network), trial.rest.u_exc[1:]
+        each = zip(pathway.cells[1:], above, strict=True)
+        gates = tuple(cells.circuit.excitatory.slope(u) for cells, u in each)
+        return (Descent(pathway, gates, (*[1.0] * len(gates), self.alpha)),)
+
+    def update(self, state: object, trial: Trial, weights: object) -> tuple[object, bool]:
+        return state, True
+
+
+def feedback_angles(circuit: Circuit, network: Network) -> Sequence[Array]:
+    """Degrees between each B and its W. Under Dale's law, between their net weights."""
+    angles = []
+    for layer, pair in enumerate(zip(network.backward, network.above, strict=False), 1):
+        connection = circuit.connection(layer)
+        is_net = isinstance(connection, Dale) and layer < len(network.weights)
+        angles.append(angle(*(map(connection.net, pair) if is_net else pair)))  # type: ignore[attr-defined]
+    return jnp.nan_to_num(jnp.array(angles), nan=90)  # type: ignore[return-value]

@@ -1,0 +1,65 @@
+"""What turns a rule's updates into steps. Their numbers are traced, so they compile nothing."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from ..dynamics import Network
+
+
+def annealed(count: Array, steps: float | None) -> Array | float:
+    """Falls from 1 to 0 along half a cosine of `steps`, and stays at 1 without them."""
+    return 1.0 if steps is None else (1 + jnp.cos(jnp.pi * count / steps)) / 2
+
+
+def decays(network: Network, rate: Any, backward: bool) -> Network:
+    """`rate` for the weights above the first layer and perhaps for B, and 0 for all else."""
+    none = jax.tree.map(lambda _: 0.0, network)
+    return dataclasses.replace(
+        none,
+        weights=(0.0, *[rate] * len(network.weights[1:])),
+        readout=rate,
+        backward=(rate,) * len(network.backward) if backward else none.backward,
+    )
+
+
+class NamedOptimiser(eqx.Module):
+    """An Optax optimiser that is made while tracing. With `steps`, its rate is `annealed`."""
+
+    name: str = eqx.field(static=True)
+    learning_rate: float
+    steps: float | None = None
+
+    def init(self, network: Network) -> optax.OptState:
+        return self._made().init(network)
+
+    def update(self, *arguments: Any) -> tuple[Network, optax.OptState]:
+        return self._made().update(*arguments)
+
+    def _made(self) -> optax.GradientTransformation:
+        make, rate, steps = getattr(optax, self.name), self.learning_rate, self.steps
+        return make(rate if steps is None else lambda count: rate * annealed(count, steps))
+
+
+class Decaying(eqx.Module):
+    """Another optimiser's steps, less an `annealed` share of the weights that `decays` names."""
+
+    inner: Any
+    rate: float
+    steps: float | None
+    backward: bool = eqx.field(static=True)
+
+    def init(self, network: Network) -> optax.OptState:
+        return self.inner.init(network), jnp.zeros((), "int32")
+
+    def update(self, gradient: Network, state: Any, network: Network) -> tuple[Network, Any]:
+        changes, inner = self.inner.update(gradient, state[0], network)
+        rate = jnp.asarray(self.rate * annealed(state[1], self.steps), network.readout.dtype)
+        shares = decays(network, rate, self.backward)
+        changes = jax.tree.map(lambda dw, share, w: dw - share * w, changes, shares, network)
+        return changes, (inner, state[1] + 1)
