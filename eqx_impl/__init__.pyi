@@ -18,6 +18,7 @@ from .extensions.convolution import Convolution
 from .extensions.dale import Dale
 from .extensions.named import Learning, Memory, initial_memory, learning_step
 from .extensions.stability import linearised_dynamics, spectral_abscissa
+from .extensions.vip import Vip
 from .feedback import feedback_weights, jacobians, shared_feedback
 from .learning import Step
 from .microcircuit import Microcircuit
@@ -52,6 +53,7 @@ __all__ = [
     "State",
     "Step",
     "Trial",
+    "Vip",
     "exact_error",
     "exact_rule",
     "feedback_weights",

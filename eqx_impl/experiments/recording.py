@@ -127,7 +127,10 @@ def _simulate(model: Model, protocol: Protocol, dataset: str | None) -> Traces:
     kept = np.searchsorted(marks, time)
     traces = {"time": time, "samples": samples, "targets": _targets(model, labels[samples])}
     traces |= {name: recorded.pop(name)[:, kept] for name in names}
-    return traces | {n: _spike_times(x, marks) for n, x in recorded.items()} | _named(change)
+    for name, counts in recorded.items():
+        traces[name] = _spike_times(counts, marks)
+        traces[name.replace("spikes", "cells", 1)] = np.array(counts.shape[-1])
+    return traces | _named(change)
 
 
 def _spike_times(counts: np.ndarray, marks: np.ndarray) -> np.ndarray:

@@ -1,0 +1,205 @@
+"""The stream and the simulator beside a plain C loop and Brian 2: their speed, and that they agree.
+
+    python3 -m venv build/brian && build/brian/bin/pip install brian2 'numpy<2.3' setuptools
+    taskset -c 0 python benchmarks/stream_speed.py build/brian/bin/python --dataset mnist
+
+Each time is the least of three runs, without compiling. It needs a C and a C++ compiler.
+"""
+
+import ctypes
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import typer
+
+from eqx_impl import open_loop_state
+from eqx_impl._support.compiling import Compiled
+from eqx_impl._support.tables import markdown_table
+from eqx_impl.data.dataset import Dataset, prepare
+from eqx_impl.data.sources import read_source
+from eqx_impl.extensions.stream import LiveTeacher
+from eqx_impl.runs.config_file import read_config_file
+from eqx_impl.simulation.experiment import Preparation, run_experiment
+from eqx_impl.simulation.protocol import read_protocol
+from eqx_impl.simulation.schedule import make_schedule
+from eqx_impl.simulation.stepping import FixedStep
+from eqx_impl.training import Settings
+from eqx_impl.training.building import start_training
+from eqx_impl.training.epoch import as_targets, run_epoch, split_key
+
+HERE = Path(__file__).parent
+STIMULI = 1000
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    times = []
+    for _ in range(4):
+        started = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - started)
+    return min(times[1:]), result
+
+
+def example(name: str, **changes: Any) -> Settings:
+    values = read_config_file(HERE.parent / "examples" / f"{name}.toml")
+    return Settings(**values | {"schedule": "constant"} | changes)
+
+
+def ours(settings: Settings, data: Dataset, stimuli: int) -> tuple[float, Any, dict[str, Any]]:
+    """The seconds for one pass, the network after it, and the same problem for the peers."""
+    trainer, state = start_training(settings, data.encoding)
+    inputs, labels = jax.device_put([x[:stimuli] for x in data.train])
+    inputs = inputs.astype(settings.dtype)
+    seconds, (end, *_) = timed(partial(run_epoch, trainer, state, inputs, labels))
+    order = jax.random.permutation(split_key(state.key)[1], stimuli)
+    network, rates, u = state.network, trainer.plasticity.rates, state.memory.state.layers[0]
+    problem = {
+        "inputs": inputs[order],
+        "targets": as_targets(network, labels[order], settings.soft_target),
+        "weights": network.weights[0],
+        "biases": network.biases[0],
+        "readout": network.readout,
+        "backward": network.backward[0],
+        "phases": np.concatenate([u.get(f"_{n}_phase", u[n]) for n in ("exc", "inh")]),
+        "alpha": settings.alpha,
+        "rate": rates.weights[0],
+        "readout_rate": rates.readout,
+        "decay": settings.weight_decay,
+        "spikes": bool(settings.spikes),
+        "step": settings.time_step,
+        "record": False,
+    }
+    return seconds, (trainer, state, end.network), {k: np.asarray(x) for k, x in problem.items()}
+
+
+def in_c(problem: dict[str, Any]) -> dict[str, Any]:
+    (cells, inputs), outputs = problem["weights"].shape, len(problem["readout"])
+    sizes = {"N": cells, "INPUTS": inputs, "OUTPUTS": outputs, "SPIKES": int(problem["spikes"])}
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fPIC", "-shared"]
+    with tempfile.TemporaryDirectory() as folder:
+        defined = [f"-D{name}={size}" for name, size in sizes.items()]
+        source, library = str(HERE / "peers/stream.c"), f"{folder}/stream.so"
+        subprocess.run(["cc", *flags, *defined, source, "-o", library, "-lm"], check=True)
+        loop = ctypes.CDLL(library).stream
+
+    def run() -> dict[str, Any]:
+        arrays = {name: np.array(problem[name], "float32", order="C") for name in list(problem)[:7]}
+        numbers = (ctypes.c_float(problem[name]) for name in list(problem)[7:11])
+        loop(len(arrays["inputs"]), *(x.ctypes for x in arrays.values()), *numbers)
+        return arrays
+
+    seconds, arrays = timed(run)
+    return arrays | {"seconds": seconds}
+
+
+def in_brian(python: Path, kind: str, problem: dict[str, Any]) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/in.npz", **problem)
+        script = HERE / "peers/in_brian.py"
+        subprocess.run([python, script, kind, f"{folder}/in.npz", f"{folder}/out.npz"], check=True)
+        return dict(np.load(f"{folder}/out.npz"))
+
+
+def distance(problem: dict[str, Any], network: Any, theirs: dict[str, Any]) -> str:
+    """‖their ΔW − our ΔW‖ / ‖our ΔW‖ in the hidden layer."""
+    change = np.asarray(network.weights[0]) - problem["weights"]
+    return f"{np.linalg.norm(theirs['weights'] - network.weights[0]) / np.linalg.norm(change):.0e}"
+
+
+def speeds(brian: Path, data: Dataset) -> str:
+    rows = [
+        ["", "ours, ms", "C, ms", "Brian 2, ms", "ours / C", "Brian 2 / ours", "ΔW: C, Brian 2"]
+    ]
+    for name in ("stream", "spiking"):
+        seconds, (*_, network), problem = ours(example(name), data, STIMULI)
+        peers = in_c(problem), in_brian(brian, "stream", problem)
+        times = np.array([seconds, *(peer["seconds"] for peer in peers)]) * 1000 / STIMULI
+        figures = (f"{x:.2f}" for x in (*times, times[0] / times[1], times[2] / times[0]))
+        rows.append([name, *figures, ", ".join(distance(problem, network, p) for p in peers)])
+    return markdown_table(rows)
+
+
+def scaling(data: Dataset) -> str:
+    rows = [["", "cells", "stimuli", "ms for each", "scratch, kB"]]
+    for name in ("stream", "spiking"):
+        for cells, stimuli in ((256, 300), (256, 3000), (2560, 300)):
+            seconds, (*start, _), _ = ours(example(name, hidden=cells), data, stimuli)
+            program = run_epoch.wait(*start, *(x[:stimuli] for x in data.train))
+            scratch = program.memory_analysis().temp_size_in_bytes // 1000
+            rows.append(
+                [name, *map(str, (cells, stimuli, round(1000 * seconds / stimuli, 2), scratch))]
+            )
+    return markdown_table(rows)
+
+
+def same_spikes(brian: Path, data: Dataset, stimuli: int = 20) -> str:
+    """A small network in float64, where rounding cannot move a spike."""
+    with jax.enable_x64(True):
+        settings = example("spiking", hidden=16, dtype="float64")
+        _, (trainer, state, end), problem = ours(settings, data, stimuli)
+        theirs = in_brian(brian, "stream", problem | {"record": True})
+        counts = our_spikes(trainer, state, problem)
+    lines = []
+    for name, count in counts.items():
+        cells, times = theirs[name][theirs[name][:, 1] < 0.15 * stimuli - 5e-4].T
+        found = np.zeros(count.shape, bool)
+        found[np.round(times / 0.001).astype(int), cells.astype(int)] = True
+        lines.append(f"{name}: {np.sum(count > 0)} spikes, {np.sum(found != (count > 0))} differ")
+    return f"{'; '.join(lines)}; ΔW differs by {distance(problem, end, theirs)}."
+
+
+def our_spikes(trainer: Any, state: Any, problem: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Each stimulus is recorded by the simulator, from where the stream has got to."""
+    network, living, found = state.network, state.memory, []
+    protocol = read_protocol({"duration": 0.15, "step": 0.001, "control": {"start": 0.07}})
+    schedule = make_schedule(protocol, [{}], "float64", spiking=True)
+    show, record = Compiled(type(trainer.stream).show), Compiled(run_experiment)
+    for x, target in zip(problem["inputs"][:, None], problem["targets"][:, None], strict=True):
+        teacher = LiveTeacher(trainer.stream, target, True)
+        on = Preparation(trainer.circuit, network, x, living.state, teacher)
+        found.append(record(on, schedule, FixedStep(0.001), ())[0])
+        lesson = living, x, target, trainer.plasticity
+        network, living, *_ = show(trainer.stream, trainer.circuit, network, *lesson)
+    return {n: np.concatenate([f[f"spikes_{n}_1"][0, :-1] for f in found]) for n in ("exc", "inh")}
+
+
+def simulator(brian: Path, data: Dataset, duration: float = 8.0, step: float = 1e-4) -> str:
+    trainer, state = start_training(Settings(), data.encoding)
+    circuit, network, x = trainer.circuit, state.network, data.train.inputs[:1]
+    rest = open_loop_state(circuit, network, x)
+    pulse = {"population": "inh", "start": duration / 4, "stop": duration / 2, "current": 2.0}
+    protocol = read_protocol({"duration": duration, "step": step, "stimulate": pulse})
+    schedule = make_schedule(protocol, [{"exc": 256, "inh": 256}], "float32")
+    on = Preparation(circuit, network, x, rest)
+    run = partial(Compiled(run_experiment), on, schedule, FixedStep(step), ("output",))
+    seconds, (traces, _) = timed(run)
+    problem = {"drive": network.weights[0] @ x[0] + network.biases[0], "readout": network.readout}
+    problem |= {"u_exc": rest.u_exc[0][0], "u_inh": rest.u_inh[0][0], "output": rest.output[0]}
+    theirs = in_brian(brian, "pulse", problem | {"duration": duration, "step": step})
+    output = np.asarray(traces["output"][0, :-1])
+    return (
+        f"Simulating {duration:g} s: ours {seconds:.3f} s, Brian 2 {theirs['seconds']:.3f} s, "
+        f"{theirs['seconds'] / seconds:.1f} times as long. The outputs move by "
+        f"{np.ptp(output, axis=0).max():.2g}, and differ by {np.abs(output - theirs['output']).max():.0e}."
+    )
+
+
+def main(brian: Path, dataset: str = "mnist", only: str = "") -> None:
+    settings = Settings(dataset=dataset)
+    data = prepare(read_source(settings), settings)
+    for part in (speeds, same_spikes, simulator):
+        if only in part.__name__:
+            print(part(brian, data), end="\n\n", flush=True)
+    if only in "scaling":
+        print(scaling(data))
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,78 @@
+"""The simulator against plain integration of the same equations."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import reference
+from eqx_impl import Circuit, Controller, Network, open_loop_state, shared_feedback
+from eqx_impl._support.compiling import Compiled
+from eqx_impl.simulation.experiment import Preparation, RestingTeacher, run_experiment
+from eqx_impl.simulation.protocol import read_protocol
+from eqx_impl.simulation.schedule import make_schedule
+from eqx_impl.simulation.stepping import Adaptive, FixedStep
+from reference.extensions import simulation as plain
+from tests.eqx_impl.test_microcircuit import CELLS, INHIBITION, MICROCIRCUITS, seeds
+from tests.support import assert_close
+
+PROTOCOL = read_protocol(
+    {
+        "duration": 0.04,
+        "record": {"every": 0.01},
+        "stimulate": {"population": "inh", "layer": 1, "start": 0.004, "stop": 0.005, "current": 9},
+        "clamp": {"population": "exc", "cells": [1], "start": 0.012, "stop": 0.025, "rate": 3},
+        "control": {"start": 0.008, "stop": 0.03},
+    }
+)
+run, rest = Compiled(run_experiment), Compiled(open_loop_state)
+
+
+def both(names, seed, stepper, dt):
+    """The output and the first layer's uᴱ at the recorded times: ours, and the reference's."""
+    random = np.random.default_rng(seed)
+    parts, written = zip(*map(MICROCIRCUITS.get, names), strict=True)
+    layers = [write(reference.Circuit()) for write in written]
+    weights = [random.normal(0, 0.6, (CELLS, CELLS)) for _ in layers]
+    network = reference.Network(weights, list(random.normal(size=(2, CELLS))), weights[0][:3])
+    x, target = random.uniform(size=CELLS), np.array([0.9, 0.05, 0.05])
+    q = [random.normal(size=(layer.sizes["inh"], 3)) for layer in layers]
+
+    circuit = Circuit(microcircuit=parts)
+    ours = Network(tuple(weights), tuple(network.biases), network.readout, (INHIBITION,) * 2)
+    start = rest(circuit, ours, x[None])
+    teacher = RestingTeacher(Controller(target[None], shared_feedback(q)), None, (), ())
+    schedule = make_schedule(PROTOCOL, [layer.sizes for layer in layers], "float64")
+    on = Preparation(circuit, ours, x[None], start, teacher)
+    traces = run(on, schedule, stepper, ("output", "u_exc_1"))[0]
+    kept = np.searchsorted(*PROTOCOL.times()[::-1])
+
+    def protocol(t):
+        held = np.where(np.arange(CELLS) == 1, 3, np.nan)
+        return plain.Setup(
+            {(0, "inh"): 9} if 0.004 < t < 0.005 else {},
+            {(0, "exc"): held, (1, "exc"): held} if 0.012 < t < 0.025 else {},
+            reference.Controller(target, q) if 0.008 < t < 0.03 else None,
+        )
+
+    first = jax.tree.map(lambda u: np.array(u[0]), start)
+    first, steps = plain.State(first.layers, first.output, first.integral), round(0.04 / dt)
+    states = plain.simulate(reference.Circuit(), network, layers, x, first, protocol, dt, steps)
+    expected = zip(*((s.output, s.layers[0]["exc"]) for s in states[:: steps // 4]), strict=True)
+    return [traces[name][0, kept] for name in ("output", "u_exc_1")], list(map(np.array, expected))
+
+
+@pytest.mark.parametrize("names", [("pair", "vip"), ("three types", "plastic inhibition")])
+@settings(max_examples=5)
+@given(seeds)
+def test_fixed_steps_agree_with_the_reference(names, seed):
+    with jax.enable_x64(True):
+        assert_close(*both(names, seed, FixedStep(5e-4), 5e-4), 1e-12)
+
+
+def test_adaptive_steps_are_the_limit_of_small_ones_and_meet_a_brief_pulse(x64):
+    stepper, names = Adaptive(0.005, 1000, rtol=1e-8, atol=1e-8), ("pair", "assembly")
+    ours, coarse = both(names, 0, stepper, 2e-5)
+    fine = both(names, 0, stepper, 1e-5)[1]
+    assert_close(ours, [2 * a - b for a, b in zip(fine, coarse, strict=True)], 1e-5)
+    assert np.abs(ours[1][1] - ours[1][0]).max() > 0.05
