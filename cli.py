@@ -318,6 +318,8 @@ def figure(
             "student-teacher",
             "lesion",
             "tonic",
+            "vip",
+            "sign-of-plasticity",
             "all",
         ],
         typer.Argument(help="The figure."),
@@ -334,9 +336,13 @@ def figure(
     ] = "running",
     windows: Annotated[int, flag("student-teacher: training time (windows of 5 s).")] = 60,
     seed: Seed = 0,
-    seeds: Annotated[int, flag("lesion, tonic: runs for each point, from --seed on.", min=1)] = 3,
-    dataset: Annotated[str, flag("lesion, tonic: the data, as for train.", "NAME|PATH")] = "digits",
-    epochs: Annotated[int, flag("lesion, tonic: passes through the training set.")] = 50,
+    seeds: Annotated[
+        int, flag("lesion, tonic, vip: runs for each point, from --seed on.", min=1)
+    ] = 3,
+    dataset: Annotated[
+        str, flag("lesion, tonic, vip: the data, as for train.", "NAME|PATH")
+    ] = "digits",
+    epochs: Annotated[int, flag("lesion, tonic, vip: passes through the training set.")] = 50,
 ) -> None:
     """Run one of the paper's experiments or of ours, and write it as PNG, PDF and JSON."""
     with session(notes=False) as advance:

@@ -18,13 +18,13 @@ from typing import Any
 import jax
 import numpy as np
 import typer
+from stream_picture import recorded
 
 from eqx_impl import open_loop_state
 from eqx_impl._support.compiling import Compiled
 from eqx_impl._support.tables import markdown_table
 from eqx_impl.data.dataset import Dataset, prepare
 from eqx_impl.data.sources import read_source
-from eqx_impl.extensions.stream import LiveTeacher
 from eqx_impl.runs.config_file import read_config_file
 from eqx_impl.simulation.experiment import Preparation, run_experiment
 from eqx_impl.simulation.protocol import read_protocol
@@ -114,15 +114,13 @@ def distance(problem: dict[str, Any], network: Any, theirs: dict[str, Any]) -> s
 
 
 def speeds(brian: Path, data: Dataset) -> str:
-    rows = [
-        ["", "ours, ms", "C, ms", "Brian 2, ms", "ours / C", "Brian 2 / ours", "ΔW: C, Brian 2"]
-    ]
+    rows = [["", "ours, ms", "C, ms", "Brian 2, ms", "ours / C", "Brian 2 / ours"]]
     for name in ("stream", "spiking"):
-        seconds, (*_, network), problem = ours(example(name), data, STIMULI)
+        seconds, _, problem = ours(example(name), data, STIMULI)
         peers = in_c(problem), in_brian(brian, "stream", problem)
         times = np.array([seconds, *(peer["seconds"] for peer in peers)]) * 1000 / STIMULI
         figures = (f"{x:.2f}" for x in (*times, times[0] / times[1], times[2] / times[0]))
-        rows.append([name, *figures, ", ".join(distance(problem, network, p) for p in peers)])
+        rows.append([name, *figures])
     return markdown_table(rows)
 
 
@@ -139,35 +137,27 @@ def scaling(data: Dataset) -> str:
     return markdown_table(rows)
 
 
-def same_spikes(brian: Path, data: Dataset, stimuli: int = 20) -> str:
-    """A small network in float64, where rounding cannot move a spike."""
-    with jax.enable_x64(True):
-        settings = example("spiking", hidden=16, dtype="float64")
-        _, (trainer, state, end), problem = ours(settings, data, stimuli)
-        theirs = in_brian(brian, "stream", problem | {"record": True})
-        counts = our_spikes(trainer, state, problem)
+def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> str:
+    """A small network, briefly, and in float64: learning amplifies rounding. C has float32."""
     lines = []
-    for name, count in counts.items():
-        cells, times = theirs[name][theirs[name][:, 1] < 0.15 * stimuli - 5e-4].T
-        found = np.zeros(count.shape, bool)
-        found[np.round(times / 0.001).astype(int), cells.astype(int)] = True
-        lines.append(f"{name}: {np.sum(count > 0)} spikes, {np.sum(found != (count > 0))} differ")
-    return f"{'; '.join(lines)}; ΔW differs by {distance(problem, end, theirs)}."
-
-
-def our_spikes(trainer: Any, state: Any, problem: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Each stimulus is recorded by the simulator, from where the stream has got to."""
-    network, living, found = state.network, state.memory, []
-    protocol = read_protocol({"duration": 0.15, "step": 0.001, "control": {"start": 0.07}})
-    schedule = make_schedule(protocol, [{}], "float64", spiking=True)
-    show, record = Compiled(type(trainer.stream).show), Compiled(run_experiment)
-    for x, target in zip(problem["inputs"][:, None], problem["targets"][:, None], strict=True):
-        teacher = LiveTeacher(trainer.stream, target, True)
-        on = Preparation(trainer.circuit, network, x, living.state, teacher)
-        found.append(record(on, schedule, FixedStep(0.001), ())[0])
-        lesson = living, x, target, trainer.plasticity
-        network, living, *_ = show(trainer.stream, trainer.circuit, network, *lesson)
-    return {n: np.concatenate([f[f"spikes_{n}_1"][0, :-1] for f in found]) for n in ("exc", "inh")}
+    for name in ("stream", "spiking"):
+        with jax.enable_x64(True):
+            settings = example(name, hidden=16, dtype="float64")
+            _, (trainer, state, end), problem = ours(settings, data, stimuli)
+            peers = in_c(problem), in_brian(brian, "stream", problem | {"record": True})
+            apart = [distance(problem, end, peer) for peer in peers]
+            lines.append(
+                f"{name}: ΔW differs from C's by {apart[0]}, and from Brian's by {apart[1]}"
+            )
+            if settings.spikes:
+                traces = recorded(trainer, state, problem["inputs"], problem["targets"])
+    for name in ("exc", "inh"):
+        fired, events = traces[f"spikes_{name}_1"] > 0, peers[1][name]
+        cells, times = events[events[:, 1] < 0.15 * stimuli - 5e-4].T
+        theirs = np.zeros_like(fired)
+        theirs[np.round(times / 0.001).astype(int), cells.astype(int)] = True
+        lines.append(f"{name}: {fired.sum()} spikes; Brian differs in {np.sum(theirs != fired)}")
+    return "\n".join(lines)
 
 
 def simulator(brian: Path, data: Dataset, duration: float = 8.0, step: float = 1e-4) -> str:
@@ -184,17 +174,17 @@ def simulator(brian: Path, data: Dataset, duration: float = 8.0, step: float = 1
     problem |= {"u_exc": rest.u_exc[0][0], "u_inh": rest.u_inh[0][0], "output": rest.output[0]}
     theirs = in_brian(brian, "pulse", problem | {"duration": duration, "step": step})
     output = np.asarray(traces["output"][0, :-1])
+    moved, apart = np.ptp(output, axis=0).max(), np.abs(output - theirs["output"]).max()
     return (
-        f"Simulating {duration:g} s: ours {seconds:.3f} s, Brian 2 {theirs['seconds']:.3f} s, "
-        f"{theirs['seconds'] / seconds:.1f} times as long. The outputs move by "
-        f"{np.ptp(output, axis=0).max():.2g}, and differ by {np.abs(output - theirs['output']).max():.0e}."
+        f"Simulating {duration:g} s: ours {seconds:.3f} s, Brian 2 {theirs['seconds']:.3f} s. "
+        f"The outputs move by {moved:.2g}, and differ by {apart:.0e}."
     )
 
 
 def main(brian: Path, dataset: str = "mnist", only: str = "") -> None:
     settings = Settings(dataset=dataset)
     data = prepare(read_source(settings), settings)
-    for part in (speeds, same_spikes, simulator):
+    for part in (speeds, agreement, simulator):
         if only in part.__name__:
             print(part(brian, data), end="\n\n", flush=True)
     if only in "scaling":

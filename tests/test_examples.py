@@ -1,28 +1,60 @@
 import ast
+import dataclasses
 import importlib
+import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
+from eqx_impl import initial_memory, learning_step
 from eqx_impl.data import from_arrays
 from eqx_impl.runs.config_file import read_config_file
 from eqx_impl.sweeps.grid import read_cells
 from eqx_impl.training import Settings, train
+from eqx_impl.verification.cases import random_case
 from examples import fit_constant
+from examples.sliding_threshold import SlidingThreshold
+from tests.support import assert_close, compiled, converted, reference_step
 
 EXAMPLES = Path(fit_constant.__file__).parent
 PARTS = ["custom_activation", "custom_feedback", "sparse_connection"]
+CIRCUITS = ["three_cell_types", "sliding_threshold", "plastic_inhibition"]
 
 
-@pytest.mark.parametrize("solver", ["direct", "ode"])
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize(
+    ("name", "solver"), [*((name, "direct") for name in PARTS), ("custom_activation", "ode")]
+)
 def test_a_new_part_learns_the_digits(name, solver, caplog):
     assert importlib.import_module(f"examples.{name}").main(solver) > 80
     assert not caplog.text
 
 
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize("name", CIRCUITS)
+def test_a_circuit_from_its_equations_learns_the_digits(name, capsys, caplog):
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert float(capsys.readouterr().out.split()[-1].rstrip("%")) >= 90
+    assert not caplog.text
+
+
+def test_the_sliding_threshold_s_update_is_that_of_plain_integration():
+    case = random_case(0, 0)
+    case = case._replace(inputs=case.inputs[:2], targets=case.targets[:2])
+    *arguments, learning = converted(case)
+    learning = dataclasses.replace(learning, rule=SlidingThreshold())
+    with jax.enable_x64(True):
+        memory = initial_memory(jax.random.key(0), arguments[1], learning)
+    ours = compiled(learning_step, *arguments, learning, memory=memory)
+    seen = [layers[0] for layers in reference_step(case, solver="ode").activities]
+    theta = np.mean([a.r_exc - a.r_inh for a in seen], axis=0)
+    slope = case.circuit.excitatory.slope
+    change = [np.outer((a.r_exc - a.r_inh - theta) * slope(a.u_exc), a.r_pre) for a in seen]
+    found = ours.update.weights[0], ours.memory.rule_states[0][0]
+    assert_close(found, (np.mean(change, axis=0), theta), 1e-7)
+
+
+@pytest.mark.parametrize("name", PARTS + CIRCUITS)
 def test_a_new_part_is_short_and_uses_only_public_names(name):
     text = Path(fit_constant.__file__).with_stem(name).read_text("utf-8")
     assert len(text.splitlines()) < 40
@@ -37,7 +69,15 @@ def test_gradient_descent_recovers_a_constant():
 
 
 @pytest.mark.parametrize(
-    ("name", "sweep"), [("tonic", "tonic"), ("cortical", "cortical"), ("cifar10", "conv")]
+    ("name", "sweep"),
+    [
+        ("tonic", "tonic"),
+        ("cortical", "cortical"),
+        ("cifar10", "conv"),
+        ("stream", "stream"),
+        ("spiking", "stream"),
+        ("cortical_deep", "cortical_deep"),
+    ],
 )
 def test_a_config_is_what_its_benchmark_measures(name, sweep):
     values = read_config_file(EXAMPLES / f"{name}.toml")

@@ -16,9 +16,10 @@ from .notebooks import executed
 ROOT = Path(__file__).parent.parent
 PACKAGES = ("reference", "eqx_impl", "eqx_impl.training", "eqx_impl.data", "eqx_impl.verification")
 SECTIONS = {
-    "Tutorials": "tutorials/one_pair tutorials/own_recordings tutorials/hypothesis_test",
-    "Manual": "model cli api data convolutions cortex experiments sweeps results performance "
-    "formats contributing",
+    "Tutorials": "tutorials/one_pair tutorials/own_recordings tutorials/hypothesis_test "
+    "tutorials/new_cell_type tutorials/sign_of_plasticity",
+    "Manual": "model cli api data simulation stream convolutions cortex experiments sweeps results "
+    "performance formats contributing",
     "The reference, as a book": "book/index book/activation book/dynamics book/equilibrium "
     "book/feedback book/plasticity book/learning book/online book/extensions",
     "Public names": " ".join(f"names/{package}" for package in PACKAGES),

@@ -100,15 +100,16 @@ def stream(given: Any) -> tuple[Any, float, dict[str, Any], Any]:
     up = all_to_all(cells, output, "summed_post = w * sent_pre : 1 (summed)", given["readout"])
     down = all_to_all(output, cells, "q_post = w * signal_pre : 1 (summed)", given["backward"].T)
 
+    loss = "decay * w * int(t > 0*ms)"
     once = [  # Between two stimuli, in this order.
         (first, f"w += rate * factor_post / {TAUGHT} * x_pre"),
         (
             up,
-            f"w += readout_rate * control_post * activity_pre / {TAUGHT**2} - decay * w * int(t > 0*ms)",
+            f"w += readout_rate * control_post * activity_pre / {TAUGHT**2} - {loss}",
         ),
         (
             down,
-            f"w += readout_rate * control_pre * activity_post / {TAUGHT**2} - decay * w * int(t > 0*ms)",
+            f"w += readout_rate * control_pre * activity_post / {TAUGHT**2} - {loss}",
         ),
         (cells, f"b += rate * factor / {TAUGHT}; a = b; factor = 0; activity = 0"),
         (output, "control = 0"),

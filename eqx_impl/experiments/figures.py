@@ -12,7 +12,16 @@ from matplotlib.figure import Figure
 from .._support.errors import InputError
 from .._support.files import make_folder, write_json
 from .._support.plotting import save
-from . import lesion, linearisation, plasticity, rule_comparison, student_teacher, tonic
+from . import (
+    lesion,
+    linearisation,
+    plasticity,
+    rule_comparison,
+    sign_of_plasticity,
+    student_teacher,
+    tonic,
+    vip,
+)
 
 FORMAT = 1
 
@@ -23,6 +32,8 @@ _FIGURES = {
     "student-teacher": student_teacher,
     "lesion": lesion,
     "tonic": tonic,
+    "vip": vip,
+    "sign-of-plasticity": sign_of_plasticity,
 }
 
 

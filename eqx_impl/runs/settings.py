@@ -99,6 +99,10 @@ class Settings(DataOptions):
     dale: Annotated[
         StrictBool, Flag("No negative hidden weights, and learned feed-forward inhibition.")
     ] = False
+    inhibition_rate: Annotated[
+        NonNegativeFloat,
+        _flag("Factor on the learning rate of that feed-forward inhibition.", _is("dale", True)),
+    ] = 1.0
 
     conv: Annotated[
         Sizes, Flag("Channels of convolutional layers, below the hidden ones.", "N,N,…")

@@ -67,6 +67,8 @@ def tune(
     require_extra("optuna", "tune", "Tuning")
     if settings.rule == "backprop":
         raise InputError("Backprop has no controller to tune. Use --rule exact or linear.")
+    if settings.stream:
+        raise InputError("tune needs a circuit that rests. For a stream, sweep k_p and k_i.")
     if not (0 < gains[0] < gains[1] < np.inf and settings.k_p + settings.k_i > 0):
         raise InputError("The gains need 0 < --min-gain < --max-gain, and k_p + k_i > 0.")
     share = settings.k_p / (settings.k_p + settings.k_i)

@@ -38,7 +38,7 @@ from ..runs.settings import Settings
 from ..solvers.direct import DirectSolver
 from .augmentation import Augmentation
 from .epoch import Trainer, TrainState
-from .optimisers import Decaying, NamedOptimiser
+from .optimisers import Decaying, NamedOptimiser, SlowInhibition
 from .own_parts import Parts, check_optimiser
 from .scale import PotentialScale
 from .streaming import StreamTrainer, for_a_stream
@@ -124,6 +124,8 @@ def make_trainer(
     optimiser = parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate, steps)
     if parts.optimiser:
         check_optimiser(optimiser, Blueprint.of(settings, encoding).shapes(circuit))
+    if settings.dale and settings.inhibition_rate != 1:
+        optimiser = SlowInhibition(optimiser, settings.inhibition_rate)
     if settings.weight_decay:
         optimiser = Decaying(
             optimiser, settings.weight_decay, steps, settings.feedback == "layered"

@@ -28,6 +28,16 @@ def decays(network: Network, rate: Any, backward: bool) -> Network:
     )
 
 
+def with_slower_inhibition(steps: Network, factor: Any) -> Network:
+    """Under Dale's law, each cell's g steps `factor` times as far. It moves all its net weights."""
+
+    def slowed(step: Array) -> Array:
+        return step * jnp.where(jnp.arange(step.shape[1]) == step.shape[1] - 1, factor, 1)
+
+    backward = (*map(slowed, steps.backward[:-1]), *steps.backward[-1:])
+    return dataclasses.replace(steps, weights=tuple(map(slowed, steps.weights)), backward=backward)
+
+
 class NamedOptimiser(eqx.Module):
     """An Optax optimiser that is made while tracing. With `steps`, its rate is `annealed`."""
 
@@ -44,6 +54,20 @@ class NamedOptimiser(eqx.Module):
     def _made(self) -> optax.GradientTransformation:
         make, rate, steps = getattr(optax, self.name), self.learning_rate, self.steps
         return make(rate if steps is None else lambda count: rate * annealed(count, steps))
+
+
+class SlowInhibition(eqx.Module):
+    """Another optimiser's steps, `with_slower_inhibition`."""
+
+    inner: Any
+    factor: float
+
+    def init(self, network: Network) -> optax.OptState:
+        return self.inner.init(network)
+
+    def update(self, *arguments: Any) -> tuple[Network, optax.OptState]:
+        steps, state = self.inner.update(*arguments)
+        return with_slower_inhibition(steps, self.factor), state
 
 
 class Decaying(eqx.Module):

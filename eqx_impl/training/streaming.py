@@ -1,5 +1,6 @@
 """Training and testing as a stream: its settings, and one pass as one compiled program."""
 
+import dataclasses
 import logging
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..microcircuit import Microcircuit, as_equations
 from ..runs.settings import Settings
 from .augmentation import Augmentation
 from .epoch import Totals, TrainState, as_targets, split_key
-from .optimisers import annealed, decays
+from .optimisers import annealed, decays, with_slower_inhibition
 from .own_parts import Parts
 from .scale import PotentialScale
 
@@ -125,6 +126,12 @@ class StreamTrainer(eqx.Module):
         rates = Network(hidden, hidden, top, local, backward)  # type: ignore[arg-type]
         if scale:  # As for an optimiser, the rates are those of the unscaled network.
             rates = scale.up(scale.up(rates))
+        if settings.dale:
+            rows = jax.tree.map(
+                lambda rate, w: np.full((1, w.shape[-1]), rate, w.dtype), rates, shapes
+            )
+            rows = with_slower_inhibition(rows, settings.inhibition_rate)
+            rates = dataclasses.replace(rates, weights=rows.weights, backward=rows.backward)
         plasticity = Plasticity(rates, decays(shapes, settings.weight_decay, is_plastic))
         stream = make_stream(settings, circuit, shapes)
         return cls(circuit, stream, plasticity, steps, settings.soft_target, augmentation, scale)

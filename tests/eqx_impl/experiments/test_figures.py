@@ -5,8 +5,11 @@ import json
 import numpy as np
 import pytest
 
-from eqx_impl.experiments import lesion, plasticity, rule_comparison, tonic
+from eqx_impl.experiments import lesion, plasticity, rule_comparison, sign_of_plasticity, tonic, vip
+from eqx_impl.runs.config_file import read_config_file
+from eqx_impl.training import Settings
 from tests.support import blobs_file, run_cli
+from tests.test_examples import EXAMPLES
 
 
 def figure(folder, name, *flags):
@@ -130,3 +133,27 @@ def test_a_high_resting_rate_makes_either_line_exact(tmp_path, monkeypatch):
 )
 def test_a_flag_that_makes_no_sense_is_refused(tmp_path, arguments, message):
     assert message in run_cli("figure", *arguments, "--out", tmp_path, status=2).stderr
+
+
+def test_the_same_pairing_potentiates_or_depresses_as_the_vip_cells_decide(monkeypatch):
+    assert Settings(**read_config_file(EXAMPLES / "spiking.toml")) == sign_of_plasticity.CIRCUIT
+    monkeypatch.setattr(
+        sign_of_plasticity, "CIRCUIT", sign_of_plasticity.CIRCUIT.replace(epochs=1, hidden=48)
+    )
+    numbers = sign_of_plasticity.compute()
+    rate, (driven, _, resting, _, silenced) = numbers["vip"]["rate"], numbers["vip"]["dw"]
+    assert (rate == rate[0]).all()
+    assert (driven > 20 * abs(resting)).all()
+    assert (silenced < -20 * abs(resting)).all()
+    assert (np.diff(numbers["inh"]["dw"], axis=0) < 0).all()
+    assert len(sign_of_plasticity.plot(numbers).axes) == 3
+
+
+def test_silencing_vip_cells_spoils_learning_and_what_was_learned(monkeypatch):
+    monkeypatch.setattr(vip, "RESTING_RATES", (0.0, 8.0))
+    numbers = vip.compute(seeds=1, epochs=10)
+    assert numbers["intact"][1] > 85
+    assert numbers["silenced_after"][0] == pytest.approx(numbers["intact"][0], abs=0.5)
+    assert numbers["silenced_after"][1] < numbers["intact"][1] - 10
+    assert numbers["silenced_throughout"][1] < 30
+    assert len(vip.plot(numbers).axes) == 1
