@@ -49,7 +49,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def example(name: str, **changes: Any) -> Settings:
     values = read_config_file(HERE.parent / "examples" / f"{name}.toml")
-    return Settings(**values | {"schedule": "constant"} | changes)
+    return Settings(**values).replace(schedule="constant", **changes)
 
 
 def ours(settings: Settings, data: Dataset, stimuli: int) -> tuple[float, Any, dict[str, Any]]:
@@ -59,7 +59,8 @@ def ours(settings: Settings, data: Dataset, stimuli: int) -> tuple[float, Any, d
     inputs = inputs.astype(settings.dtype)
     seconds, (end, *_) = timed(partial(run_epoch, trainer, state, inputs, labels))
     order = jax.random.permutation(split_key(state.key)[1], stimuli)
-    network, rates, u = state.network, trainer.plasticity.rates, state.memory.state.layers[0]
+    living: Any = state.memory
+    network, rates, u = state.network, trainer.plasticity.rates, living.state.layers[0]
     problem = {
         "inputs": inputs[order],
         "targets": as_targets(network, labels[order], settings.soft_target),
@@ -162,7 +163,7 @@ def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> str:
 
 def simulator(brian: Path, data: Dataset, duration: float = 8.0, step: float = 1e-4) -> str:
     trainer, state = start_training(Settings(), data.encoding)
-    circuit, network, x = trainer.circuit, state.network, data.train.inputs[:1]
+    circuit, network, x = trainer.circuit, state.network, jax.device_put(data.train.inputs[:1])
     rest = open_loop_state(circuit, network, x)
     pulse = {"population": "inh", "start": duration / 4, "stop": duration / 2, "current": 2.0}
     protocol = read_protocol({"duration": duration, "step": step, "stimulate": pulse})

@@ -164,11 +164,11 @@ def random_network(
 ) -> Network:
     """Random weights (by default Xavier normal) and zero biases. Sizes run input to output."""
     if backward:
-        own, other = (
+        first, other = (
             random_network(k, sizes, initialiser, dtype, circuit)
             for k in (key, jax.random.fold_in(key, _BACKWARD_STREAM))
         )
-        return dataclasses.replace(own, backward=other.above)
+        return dataclasses.replace(first, backward=other.above)
     initialiser = initialiser or jax.nn.initializers.xavier_normal()
     *keys, readout_key = jax.random.split(key, len(sizes) - 1)
     weights, biases, local, pre = [], [], [], sizes[0]

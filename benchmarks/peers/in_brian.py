@@ -10,7 +10,7 @@ import sys
 import tempfile
 from typing import Any
 
-import brian2 as b2
+import brian2 as b2  # type: ignore[import-not-found]
 import numpy as np
 from brian2 import ms
 

@@ -69,7 +69,7 @@ def _write_nwb(path: Path, traces: Traces, protocol: Protocol) -> None:
         nwb.add_unit_column("cell", "Its place in that population, from 0.")
     for name, rows in spikes.items():
         rows = rows[np.argsort(rows[:, 1], kind="stable")]
-        ends = np.searchsorted(rows[:, 1], np.arange(1, traces[f"cells_{name}"]))
+        ends = np.searchsorted(rows[:, 1], np.arange(1, int(traces[f"cells_{name}"])))
         for cell, own in enumerate(np.split(rows, ends)):
             nwb.add_unit(spike_times=own[:, 0] * period + own[:, 2], population=name, cell=cell)
     for name in (name for name in traces if "_change" in name):

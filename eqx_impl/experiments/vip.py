@@ -87,11 +87,16 @@ def plot(numbers: dict[str, Any]) -> Figure:
     figure, axes = panels(1, 1, size=(5.5, 3.4))
     axis, rates = axes[0, 0], numbers["resting_rate"]
     for name, (text, colour) in _CURVES.items():
-        axis.plot(rates, numbers[name].mean(axis=1), color=colour, label=text)
+        axis.plot(
+            rates,
+            numbers[name].mean(axis=1),
+            color=colour,
+            label=text,
+            lw=1.5 + 2 * (name == "intact"),
+        )
         axis.plot(rates, numbers[name], ".", color=colour, alpha=0.6)
     axis.set_xscale("symlog", linthresh=rates[1], linscale=0.4)
-    axis.set(
-        xlabel="VIP cells' resting rate", ylabel="test accuracy (%)", xlim=(-rates[1] / 3, None)
-    )
+    axis.set_xticks(rates, [f"{rate:g}" for rate in rates])
+    axis.set(xlabel="VIP cells' resting rate", ylabel="test accuracy (%)")
     legend(axis, loc="upper center", bbox_to_anchor=(0.5, 1.14), ncols=3)
     return figure

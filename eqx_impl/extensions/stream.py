@@ -45,7 +45,7 @@ class Signals(NamedTuple):
     """What the synapses and an observer see: in an instant, or summed over time."""
 
     post: Layers
-    inputs: Inputs
+    inputs: Any  # Steady ones are left out of the sums.
     sent: Sequence[Populations]
     control: Outputs
     output: Outputs
@@ -92,7 +92,7 @@ class Stream(eqx.Module):
 
     def start(self, circuit: Circuit, network: Network, like: Inputs) -> Living:
         """Every potential at zero."""
-        inputs = self.afferents and self.afferents.start(jnp.zeros_like(like))
+        inputs = self.afferents.start(jnp.zeros_like(like)) if self.afferents else None
         return Living(resting_state(circuit, network, len(like)), inputs)
 
     def controller(

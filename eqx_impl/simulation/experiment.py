@@ -131,8 +131,9 @@ def _run(
                     sent[-1] = cells.clamp(sent[-1], name, *held[name])
             now = Instant(circuit, network, inputs, state, sent)
             first = drive(circuit, network, 0, inputs) if plastic or on.afferents else steady
-            loop = teacher and teacher.controller(now), schedule.control.at(index)[0][0]
-            return now, *switched_velocity(circuit, network, first, *loop, state, sent)
+            controller = teacher.controller(now) if teacher else None
+            closed = schedule.control.at(index)[0][0]
+            return now, *switched_velocity(circuit, network, first, controller, closed, state, sent)
 
         def field(moving: tuple[State, Any]) -> tuple[State, Any]:
             now, d, control = read(*moving)

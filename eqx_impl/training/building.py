@@ -73,12 +73,13 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         return for_a_stream(cells, settings) if settings.stream else cells
 
     cells = _or(parts.microcircuit, cells)
+    cells = tuple(map(completed, cells)) if type(cells) is tuple else completed(cells)
     return Circuit(
         excitatory=_or(parts.excitatory, excitatory),
         inhibitory=_or(parts.inhibitory, Activation(settings.beta_inh, settings.gamma_inh)),
         **settings.model_dump(include={"tau_exc", "tau_inh", "tau_control", "k_p", "k_i"}),
         loss="cross-entropy" if encoding.classes and settings.loss != "mse" else "mse",
-        microcircuit=tuple(map(completed, cells)) if type(cells) is tuple else completed(cells),
+        microcircuit=cells,
         connections=_connections(settings, encoding, parts.connections),
     )
 
@@ -230,7 +231,7 @@ def initial_state(trainer: Trainer, blueprint: Blueprint) -> TrainState:
 
 def start_training(
     settings: Settings, encoding: Encoding, parts: Parts = Parts()
-) -> tuple[Trainer, TrainState]:
+) -> tuple[Any, TrainState]:
     """The trainer that the settings describe, and its state before the first epoch."""
     trainer = make_trainer(settings, encoding, parts)
     return trainer, initial_state(trainer, Blueprint.of(settings, encoding))

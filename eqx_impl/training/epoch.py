@@ -117,11 +117,11 @@ class Trainer(eqx.Module):
             out_of_steps = jnp.zeros_like(step.settled)
             for solve in (step.open_loop, step.closed_loop):
                 out_of_steps |= False if solve.out_of_steps is None else solve.out_of_steps
-            each = (step.control_cost, ~step.settled, out_of_steps)
-            totals = Totals(*(x.sum(where=counts) for x in each))
-            if network.backward:
-                squares = (((a.excitation - a.u_inh) ** 2).mean(-1) for a in step.activities)
-                totals = Totals(*totals[:3], tuple(x.sum(where=counts) for x in squares))
+            squares = [((a.excitation - a.u_inh) ** 2).mean(-1) for a in step.activities]
+            each = Totals(
+                step.control_cost, ~step.settled, out_of_steps, (*squares,) * bool(network.backward)
+            )
+            totals = jax.tree.map(lambda x: x.sum(where=counts), each)
             if self.stability_samples:
                 few = slice(self.stability_samples)
                 probe = Probe(inputs[few], take(step.closed_loop, few), step.controller.take(few))
@@ -136,7 +136,7 @@ class Trainer(eqx.Module):
         return TrainState(network, optimiser, memory, key), totals, probe
 
 
-def as_targets(network: Network, labels: Array, soft_target: float) -> Outputs:
+def as_targets(network: Network, labels: Any, soft_target: float) -> Outputs:
     """Soft targets for class indices; regression targets as they are."""
     if labels.ndim == 2:
         return labels

@@ -161,8 +161,8 @@ class StreamTrainer(eqx.Module):
         zero = jnp.zeros((), inputs.dtype)
         start = state.network, state.optimiser, state.memory, (zero,) * len(state.network.weights)
         order = jax.random.permutation(order_key, len(inputs))[:, None]
-        *end, squares = jax.lax.scan(show, start, order)[0]
-        return TrainState(*end, key), Totals(zero, zero, zero, squares), None  # type: ignore[call-arg]
+        network, count, living, squares = jax.lax.scan(show, start, order)[0]
+        return TrainState(network, count, living, key), Totals(zero, zero, zero, squares), None
 
     def metrics(self, totals: Totals, samples: int) -> dict[str, Any]:
         """A stream has no equilibria to report on."""
