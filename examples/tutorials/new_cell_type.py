@@ -66,8 +66,8 @@ bottom.set(xlabel="time (s)", ylabel="digits right (%)", ylim=(0, 100))
 plt.show()
 
 # %% [markdown]
-# Without their fast inhibition the excitatory cells fire much more, and the slow interneurons
-# follow them. The answers suffer far less than the rates: inhibition here mostly sets a gain.
+# Without their fast inhibition the excitatory cells fire twice as much, and the slow interneurons
+# follow them. The answers stay as good: these cells only set a gain.
 #
 # Saved in a file, the same class works on the command line:
 # `disinhibit train --microcircuit my_cells.py:WithFastCells --set microcircuit.strength=1`.
