@@ -102,3 +102,14 @@ def test_a_stored_run_keeps_its_misreading_and_says_so(tmp_path):
     moved = ("--dataset", stored / "packed.h5")
     assert "misread" in run_cli("train", "--resume", "--out", run, "--epochs=2", *moved).stderr
     assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(0.9140069, rel=1e-5)
+
+
+# On another processor a spike can move by a step, hence the stream's wider margin.
+@pytest.mark.parametrize(
+    ("name", "loss", "margin"), [("grouped", 0.7043874, 1e-5), ("spiking", 0.2905708, 1e-2)]
+)
+def test_a_stored_run_of_format_3_keeps_its_groups_and_goes_on(tmp_path, name, loss, margin):
+    stored = STORED.with_name("format-3")
+    run = shutil.copytree(stored / name, tmp_path / "run")
+    run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", stored / "bins.csv")
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(loss, rel=margin)
