@@ -27,6 +27,7 @@ def test_every_setting_has_a_flag_with_the_same_default():
     for name in ("context", "out", "resume", "config", "code"):
         del values[name]
     assert set(values) == set(Settings.model_fields)
+    assert values.pop("numbers") is None  # --set is repeated, and not typed by default.
     assert Settings(**values) == Settings()
 
 

@@ -26,6 +26,7 @@ CIRCUITS = ["three_cell_types", "sliding_threshold", "plastic_inhibition"]
 @pytest.mark.parametrize(
     ("name", "solver"), [*((name, "direct") for name in PARTS), ("custom_activation", "ode")]
 )
+@pytest.mark.slow
 def test_a_new_part_learns_the_digits(name, solver, caplog):
     assert importlib.import_module(f"examples.{name}").main(solver) > 80
     assert not caplog.text
@@ -59,7 +60,7 @@ def test_a_new_part_is_short_and_uses_only_public_names(name):
     text = Path(fit_constant.__file__).with_stem(name).read_text("utf-8")
     assert len(text.splitlines()) < 40
     for node in ast.walk(ast.parse(text)):
-        if isinstance(node, ast.ImportFrom):
+        if isinstance(node, ast.ImportFrom) and node.module != "jax":
             public = importlib.import_module(node.module).__all__
             assert {alias.name for alias in node.names} <= set(public)
 

@@ -54,6 +54,7 @@ def test_new_optimisers_do_not_pile_up_memory_mappings():
     assert mappings_after(5) - full < 100  # One of these programs alone has more.
 
 
+@pytest.mark.slow
 def test_a_second_run_finds_its_programs_on_disk_and_a_truncated_one_is_replaced(tmp_path):
     environment = os.environ | {"DISINHIBIT_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     settings = flags(dataset=blobs_file(tmp_path), hidden=4, epochs=1, rule="backprop")
@@ -67,7 +68,7 @@ def test_a_second_run_finds_its_programs_on_disk_and_a_truncated_one_is_replaced
         return set(re.findall(r"compilation cache hit for 'jit_(\w+)'", log))
 
     assert not hits(0)
-    (entry,) = (tmp_path / "compiled").glob("*train_epoch*-cache")
+    (entry,) = (tmp_path / "compiled").glob("*run_epoch*-cache")
     entry.write_bytes(entry.read_bytes()[:1000])
     assert hits(1) == {"initial_state", "_respond"}
-    assert hits(2) == {"initial_state", "_respond", "train_epoch"}
+    assert hits(2) == {"initial_state", "_respond", "run_epoch"}

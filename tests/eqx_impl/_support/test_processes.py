@@ -26,6 +26,7 @@ def die(tick):
     os._exit(9)
 
 
+@pytest.mark.slow
 def test_results_keep_their_order_and_every_tick_arrives():
     ticks = []
     assert side_by_side([partial(count, 7), partial(count, 2)], lambda: ticks.append(1)) == [7, 2]
@@ -33,6 +34,7 @@ def test_results_keep_their_order_and_every_tick_arrives():
 
 
 @pytest.mark.parametrize(("job", "error"), [(refuse, InputError), (die, RunError)])
+@pytest.mark.slow
 def test_a_failure_stops_the_other_jobs(job, error):
     with pytest.raises(error):
         side_by_side([endless, job], lambda: None)

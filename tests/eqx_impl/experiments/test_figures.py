@@ -93,6 +93,7 @@ def test_explicit_error_rules_need_their_feedback(tmp_path):
     assert thresholds[0] < thresholds[1] < thresholds[2]
 
 
+@pytest.mark.slow
 def test_control_pulls_the_student_to_its_target_and_both_rules_learn(tmp_path):
     numbers = figure(tmp_path, "student-teacher", "--windows=3")
     for rule in ("exact", "linear"):
@@ -106,6 +107,7 @@ def test_control_pulls_the_student_to_its_target_and_both_rules_learn(tmp_path):
             assert series[-1] < series[0]
 
 
+@pytest.mark.slow
 def test_without_feedback_the_exact_rule_leaves_hidden_weights_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(lesion, "SHARES", (0.5, 1.0))
     numbers = figure(
@@ -116,6 +118,7 @@ def test_without_feedback_the_exact_rule_leaves_hidden_weights_alone(tmp_path, m
     assert numbers["linear"]["hidden_weight_change"][1][0] > half / 10
 
 
+@pytest.mark.slow
 def test_a_high_resting_rate_makes_either_line_exact(tmp_path, monkeypatch):
     monkeypatch.setattr(tonic, "GAMMAS", (0.0, -12.0))
     numbers = figure(
@@ -149,9 +152,10 @@ def test_the_same_pairing_potentiates_or_depresses_as_the_vip_cells_decide(monke
     assert len(sign_of_plasticity.plot(numbers).axes) == 3
 
 
+@pytest.mark.slow
 def test_silencing_vip_cells_spoils_learning_and_what_was_learned(monkeypatch):
     monkeypatch.setattr(vip, "RESTING_RATES", (0.0, 8.0))
-    numbers = vip.compute(seeds=1, epochs=10)
+    numbers = vip.compute(seeds=1)
     assert numbers["intact"][1] > 85
     assert numbers["silenced_after"][0] == pytest.approx(numbers["intact"][0], abs=0.5)
     assert numbers["silenced_after"][1] < numbers["intact"][1]

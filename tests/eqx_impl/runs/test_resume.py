@@ -48,6 +48,7 @@ def copy(tmp_path, unbroken):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_real_kills_change_nothing(tmp_path, data, unbroken):
     arguments = ["train", *flags(**SETTINGS, dataset=data, out=tmp_path), "--resume"]
     # A handler, unlike an ignored signal, is not inherited: Ctrl-C then reaches the children.

@@ -104,12 +104,10 @@ def test_a_stored_run_keeps_its_misreading_and_says_so(tmp_path):
     assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(0.9140069, rel=1e-5)
 
 
-# On another processor a spike can move by a step, hence the stream's wider margin.
-@pytest.mark.parametrize(
-    ("name", "loss", "margin"), [("grouped", 0.7043874, 1e-5), ("spiking", 0.2905708, 1e-2)]
-)
-def test_a_stored_run_of_format_3_keeps_its_groups_and_goes_on(tmp_path, name, loss, margin):
+# The spiking run has float64, since in float32 another processor's rounding moves spikes.
+@pytest.mark.parametrize(("name", "loss"), [("grouped", 0.7043874), ("spiking", 0.3216059)])
+def test_a_stored_run_of_format_3_keeps_its_groups_and_goes_on(tmp_path, name, loss):
     stored = STORED.with_name("format-3")
     run = shutil.copytree(stored / name, tmp_path / "run")
     run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", stored / "bins.csv")
-    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(loss, rel=margin)
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(loss, rel=1e-5)

@@ -48,6 +48,7 @@ def differences(function, point, h=1e-4):
         (OdeSolver(1e-11, 10.0), {"feedback": "average", "jacobian": "equilibrium"}),
     ],
 )
+@pytest.mark.slow
 def test_the_gradient_of_an_update_matches_finite_differences(solver, choices):
     gradient = jax.jit(jax.grad(lambda x: size_of_update(eqx_impl, x, choices, solver=solver)))
     for point in (

@@ -55,6 +55,7 @@ def epochs_of(run):
     return len(metrics_of(run)) if (run / "metrics.jsonl").exists() else 0
 
 
+@pytest.mark.slow
 def test_runs_outlive_preempted_workers(tmp_path, cluster):
     address, start_worker = cluster
     cells = read_cells(grid_file(tmp_path, ONE_RATE), 2, {}, epochs=300)
@@ -74,6 +75,7 @@ def test_runs_outlive_preempted_workers(tmp_path, cluster):
     assert_same_run(run, tmp_path / "alone")
 
 
+@pytest.mark.slow
 def test_a_run_that_never_finishes_an_epoch_is_given_up(tmp_path, cluster, monkeypatch):
     monkeypatch.setattr(sweeping, "_MOST_FRUITLESS_STARTS", 1)
     address, start_worker = cluster
@@ -86,6 +88,7 @@ def test_a_run_that_never_finishes_an_epoch_is_given_up(tmp_path, cluster, monke
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_stops_the_worker_and_frees_the_run(tmp_path, cluster):
     address, start_worker = cluster
     start_worker()
