@@ -5,6 +5,7 @@ import errno
 import json
 import logging
 import os
+import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -56,7 +57,9 @@ def read_document(path: Path, kind: str | None = None) -> dict[str, Any]:
     except UnicodeError as error:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid {kind}: {error}.") from error
+        dotted = "overwrite" in str(error) and re.search(r"^\s*(\w+\.\w+)\s*=", text, re.M)
+        hint = f' Put the key "{dotted[1]}" in quotes.' if dotted else ""
+        raise InputError(f"{path} is not valid {kind}: {error}.{hint}") from error
     if not isinstance(document, dict):
         raise InputError(f"{path} must hold a JSON object.")
     if not document:

@@ -8,7 +8,7 @@ from .._support.errors import InputError, did_you_mean
 from .._support.files import check_format, read_document
 from ..data.options import DataOptions
 from . import run_folder
-from .settings import PARTS, Settings, with_absolute_paths
+from .settings import PARTS, Settings, with_absolute_paths, with_dotted_keys
 
 FORMAT = 1
 
@@ -48,6 +48,7 @@ def read_config_file(
     if "settings" in document and "encoding" in document:
         return _stored_settings(path, code, overridden)
     check_format(path, document.pop("format", FORMAT), FORMAT)
+    document = with_dotted_keys(document)
     values = {key.replace("-", "_"): value for key, value in document.items()}
     try:
         if len(values) < len(document):

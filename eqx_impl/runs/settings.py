@@ -375,6 +375,15 @@ def with_files(values: dict[str, Any], new_place: Callable[[str], object]) -> di
     return values | {part: ",".join(map(moved, entries(values[part]))) for part in named}
 
 
+def with_dotted_keys(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads `rule.tau = 1` as a table, unless the key is in quotes. Both mean the same."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        nested = key in PARTS and isinstance(value, dict)
+        flat |= {f"{key}.{name}": x for name, x in value.items()} if nested else {key: value}
+    return flat
+
+
 def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
     """Resolve those settings that name something under `base`."""
     resolved = with_files(values, lambda file: (base / Path(file).expanduser()).resolve())

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._support.errors import InputError, did_you_mean
 from .._support.files import check_format, read_document
-from ..runs.settings import Settings, unused_settings, with_absolute_paths
+from ..runs.settings import Settings, unused_settings, with_absolute_paths, with_dotted_keys
 
 FORMAT = 1
 
@@ -66,6 +66,7 @@ def read_cells(
         common, named = document.get("settings", {}), document.get("data", {})
         if not all(isinstance(table, dict) for table in (common, named, *grids)):
             raise InputError("settings, grid and data must be tables.")
+        common, *grids = map(with_dotted_keys, (common, *grids))
         count = seeds or document.get("seeds", [common.get("seed", 0)])
         chosen = range(count) if type(count) is int else count
         if not isinstance(chosen, range | list) or not chosen:
@@ -140,4 +141,6 @@ def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base:
 
 
 def _label(value: object) -> str:
+    if value is None:
+        return ""
     return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)

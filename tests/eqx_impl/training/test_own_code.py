@@ -9,6 +9,8 @@ import pytest
 
 from eqx_impl import Activation, Assembly, InputError, exact_rule
 from eqx_impl.data import from_arrays
+from eqx_impl.runs.config_file import read_config_file
+from eqx_impl.sweeps.grid import read_cells
 from eqx_impl.training import Settings, load_model, train
 from examples.sliding_threshold import SlidingThreshold
 from examples.three_cell_types import ThreeTypes
@@ -120,3 +122,20 @@ def test_a_run_starts_from_another_s_weights(tmp_path):
     assert not np.allclose(other.readout, first.readout)
     with pytest.raises(InputError, match="do not fit this run"):
         train(frozen.replace(hidden=9), from_arrays(x, y))
+
+
+@pytest.mark.parametrize("key", ["microcircuit.strength", '"microcircuit.strength"'])
+def test_a_sweep_varies_a_part_s_number(tmp_path, key):
+    path = tmp_path / "grid.toml"
+    path.write_text(f"[settings]\nmicrocircuit = '{THREE}:ThreeTypes'\n[grid]\n{key} = [0.5, 2]\n")
+    found = [cell.settings.value("microcircuit.strength") for cell in read_cells(path, 1, {})]
+    assert found == [0.5, 2]
+
+
+def test_a_number_beside_its_part_needs_quotes_and_the_message_says_so(tmp_path):
+    path, part = tmp_path / "config.toml", f"microcircuit = '{THREE}:ThreeTypes'\n"
+    path.write_text(part + "microcircuit.strength = 2")
+    with pytest.raises(InputError, match=r'"microcircuit\.strength" in quotes'):
+        read_config_file(path)
+    path.write_text(part + '"microcircuit.strength" = 2')
+    assert Settings(**read_config_file(path)).value("microcircuit.strength") == 2
