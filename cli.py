@@ -18,6 +18,7 @@ import typer
 from typer.core import TyperCommand
 
 from eqx_impl._support.errors import InputError, RunError
+from eqx_impl.data.options import DataOptions
 from eqx_impl.runs.settings import CIRCUIT_PARTS, PARTS, Settings
 
 __version__ = "0.1.0"
@@ -156,6 +157,31 @@ def train(
         if count := result.get(f"total_{trouble}"):
             print(f"Samples found {trouble} during the run: {count}")
     print(f"Run folder: {folder}")
+
+
+@app.command()
+@with_settings(*DataOptions.model_fields)
+def data(
+    context: typer.Context,
+    out: Annotated[Path, flag("A new .npz file. Its picture goes beside it.", "FILE")] = Path(
+        "read.npz"
+    ),
+    config: Config = None,
+    code: Code = None,
+    **_: Any,
+) -> None:
+    """Show what `train` would read from some data, and train nothing.
+
+    \b
+    Example:
+      disinhibit data --dataset session.nwb --target stimulus --bin-width 0.1
+    """
+    with session():
+        from eqx_impl.data.preview import preview
+        from eqx_impl.runs.config_file import resolve_request
+
+        flags = given(context, "out", "config", "code")
+        print(preview(resolve_request(flags, config, code or ()).settings, out))
 
 
 @app.command()

@@ -68,10 +68,24 @@ def prepare(
     if encoding is None:
         encoding = fit_encoding(parts[0], classes, options, Needs(*options.needs()))
         encoding = encoding.model_copy(update={"holdout": holdout})
+    _warn_if_constant(parts[0], "training", "so there is nothing to learn from")
+    if source.test:
+        _warn_if_constant(parts[2], "test", "so all get the same answer")
     splits = [encode(part, encoding, dtype) for part in parts]
     for name, split in zip(("training", "validation", "test"), splits, strict=True):
         _warn_of_surprises(name, split, splits[0], encoding.classes)
     return Dataset(splits[0], splits[1], splits[2], encoding)
+
+
+def _warn_if_constant(samples: Samples, name: str, consequence: str) -> None:
+    low, high = (extreme.reduce(samples.inputs).astype(float) for extreme in (np.fmin, np.fmax))
+    if len(samples.inputs) > 1 and not (high - low > 1e-11 * np.abs(high)).any():
+        log.warning(
+            "%s: the inputs are %s in all %s samples, %s. `disinhibit data` shows what was read.",
+            samples.origin,
+            "constant" if np.nan_to_num(high).any() else "all zero, and so constant,",
+            *(name, consequence),
+        )
 
 
 def _warn_of_surprises(name: str, split: Split, training: Split, classes: tuple[str, ...]) -> None:

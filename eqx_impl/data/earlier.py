@@ -6,18 +6,26 @@ frame's dtype. A run's fingerprint tells which of the readings it was trained on
 
 import dataclasses
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from .._support.errors import InputError
 from .arrow import parquet_files
 from .hub import read_dataset_folder
-from .options import DataOptions, path_and_part
+from .options import NAMED_SETS, DataOptions, path_and_part
 from .samples import Layout, Samples, Source
-from .sources import read_source, source_from_tables
+from .sources import read_more, read_source, source_from_tables
+
+log = logging.getLogger(__name__)
 
 
-class RawUnits(DataOptions):
+class Unchecked(DataOptions):
+    """Before format 4, NWB went by position, netCDF was plain HDF5, and a fourth channel alpha."""
+
+    before_format_4 = True
+
+
+class RawUnits(Unchecked):
     """Before format 3, packed HDF5 stayed packed, and 16-bit colour was cut to 8 bits."""
 
     raw_units = True
@@ -40,14 +48,61 @@ def as_read_before(
     return next((old for old in readings if first and old.fingerprint() == fingerprint), source)
 
 
+def as_read_in_format_3(settings: DataOptions, like: Layout, fingerprint: str) -> Source:
+    """The earlier reading if it has that fingerprint, and else today's."""
+    if _could_differ(settings.dataset, like):
+        options = Unchecked(**settings.model_dump(include=set(DataOptions.model_fields)))
+        earlier = _quietly(lambda: read_source(options, like if like.binning else None))
+        if earlier and earlier.fingerprint() == fingerprint:
+            if is_misread(settings, earlier):
+                warn_of_misreading(settings.dataset)
+            return earlier
+    return read_source(settings)
+
+
+def more_as_read_before(
+    name: str, options: DataOptions, like: Layout, labelled: bool, data_format: int
+) -> Samples:
+    """Further samples for an earlier run: read as its training data was, where that is possible."""
+    values = options.model_dump()
+    if data_format < 3:
+        return read_more(name, RawUnits(**values), like, labelled)
+    today = read_more(name, options, like, labelled)
+    if _could_differ(name, like):
+        before = _quietly(lambda: Source(read_more(name, Unchecked(**values), like, labelled)))
+        if before and before.fingerprint() != Source(today).fingerprint():
+            warn_of_misreading(name)
+            return before.train
+    return today
+
+
 def is_misread(options: DataOptions, before: Source) -> bool:
-    """Whether today's reading differs."""
+    """Whether today's reading differs, or refuses the data for what it holds."""
+    today = _quietly(lambda: read_source(options))
+    if today is None:
+        return before.train.layout.binning is not None
+    return today.fingerprint() != before.fingerprint()
+
+
+def warn_of_misreading(name: str) -> None:
+    """Say that a run goes on with a wrong reading."""
+    log.warning(
+        "An earlier release misread %s, and this run keeps that reading. Train a new run.", name
+    )
+
+
+def _could_differ(name: str, like: Layout) -> bool:
+    return name not in NAMED_SETS and bool(like.pixels or not like.columns)
+
+
+def _quietly(read: Callable[[], Source]) -> Source | None:
+    """A reading for comparison, whose notes are not about this run. None if it fails."""
     level = logging.root.manager.disable
-    logging.disable(logging.WARNING)  # Its notes are not about this run.
+    logging.disable(logging.WARNING)
     try:
-        return read_source(options).fingerprint() != before.fingerprint()
+        return read()
     except InputError:
-        return False
+        return None
     finally:
         logging.disable(level)
 

@@ -1,4 +1,4 @@
-"""HDF5, and netCDF's way of packing numbers in it."""
+"""HDF5, whose numbers may be packed."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,10 +9,13 @@ import numpy as np
 
 from .._support.errors import InputError, reading
 from .arrays import Arrays
+from .netcdf import netcdf_arrays, read_variable
 from .options import DataOptions
 from .samples import check_bytes, check_size
 
 DAMAGED = "is damaged, or is not a MATLAB or HDF5 file"
+
+_NETCDF_ONLY = {"_Unsigned", "valid_range", "valid_min", "valid_max"}
 
 
 def hdf5_arrays(path: Path, options: DataOptions) -> Arrays:
@@ -33,12 +36,16 @@ def hdf5_arrays(path: Path, options: DataOptions) -> Arrays:
             check_bytes(origin, node.nbytes)
             if h5py.check_string_dtype(node.dtype):  # Writers declare ASCII whatever they store.
                 return np.char.strip(np.array(node.asstr("utf-8", "backslashreplace")[()], str))
+            if _NETCDF_ONLY & {*node.attrs} and not options.before_format_4:
+                return read_variable(path, name)
             if node.dtype.kind not in "biuf":
                 raise InputError(f"{origin} holds neither real numbers nor text.")
             array = np.asarray(node[()]).T if "MATLAB_class" in node.attrs else np.asarray(node[()])
             return array if options.raw_units else _unpacked(array, node.attrs)
 
     with reading(path, DAMAGED), h5py.File(path) as file:
+        if "_NCProperties" in file.attrs and not options.before_format_4:
+            return netcdf_arrays(path)
         return {name: partial(read, name) for name in walk(file, "", (file,))}
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from PIL import Image, ImageOps
-from PIL.TiffImagePlugin import BITSPERSAMPLE, PLANAR_CONFIGURATION
+from PIL import ExifTags, Image, ImageOps
+from PIL import TiffImagePlugin as Tiff
 
 from .._support.errors import InputError, RunError, reading, require_extra
 from .._support.files import atomic_write
@@ -29,6 +29,7 @@ _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
 _WHITE = {"uint8": 255, "uint16": 65535, "int32": 65535}  # Pillow widens some 16-bit files.
 _LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
+_FLIPPED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}  # By orientation.
 
 Pixels = tuple[np.ndarray, tuple[int, str] | None]
 
@@ -78,7 +79,8 @@ def image_column(table: Table, name: str, options: DataOptions, like: Layout | N
             file = io.BytesIO(image["bytes"]) if image["bytes"] else table.folder / image["path"]
             yield str(table.problem(row, name, "the image")), file
 
-    which = f"{name} {options.raw_units}".encode() + np.asarray(table.lines, float).tobytes()
+    reading_kind = f"{name} {options.raw_units} {options.before_format_4}"
+    which = reading_kind.encode() + np.asarray(table.lines, float).tobytes()
     kept = table.cache and table.cache / f"pixels-1-{hashlib.sha256(which).hexdigest()[:16]}.npz"
     with suppress(InputError):  # Missing or damaged: the archive has a checksum.
         if kept:
@@ -121,6 +123,8 @@ def _stack(
     images: list[np.ndarray] = []
     for where, file in files:
         with reading(where, "cannot be read"), Image.open(file, formats=_FORMATS) as stored:
+            if not images and stored.format == "TIFF" and 0 in _extra_samples(stored):
+                log.warning("%s has more channels than its colours, and they are left out.", where)
             images.append(_decode(where, stored, count, options))
         if len({(a.shape[:2], a.dtype) for a in (images[0], images[-1])}) > 1:
             found, needed = (
@@ -138,10 +142,13 @@ def _decode(where: str, stored: Any, count: int, options: DataOptions) -> np.nda
     if stored.format != "MPO" and getattr(stored, "n_frames", 1) > 1:
         raise InputError(f"{where} holds several frames. Save each as a file of its own.")
     if stored.mode[0] not in "IF" and not options.raw_units and _is_deep(stored):
-        return _deep_colour(where, stored)
+        return _deep_colour(where, stored, options)
     image = ImageOps.exif_transpose(stored)
     if image.mode[0] in "IF":
         pixels = np.asarray(image)
+        is_negative = getattr(stored, "tag_v2", {}).get(Tiff.PHOTOMETRIC_INTERPRETATION) == 0
+        if is_negative and pixels.dtype.kind == "u" and not options.before_format_4:
+            pixels = 65535 - pixels
         return pixels.astype(pixels.dtype.newbyteorder("="))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
@@ -150,7 +157,7 @@ def _decode(where: str, stored: Any, count: int, options: DataOptions) -> np.nda
 
 def _is_deep(stored: Any) -> bool:
     if stored.format == "TIFF":
-        return bool(np.max(stored.tag_v2.get(BITSPERSAMPLE, 1)) > 8)
+        return bool(np.max(stored.tag_v2.get(Tiff.BITSPERSAMPLE, 1)) > 8)
     if stored.format == "PPM":
         return bool(
             stored.tile[0].codec_name != "raw"
@@ -160,8 +167,13 @@ def _is_deep(stored: Any) -> bool:
     return bool(stored.format == "PNG" and ";16" in stored.tile[0].args)
 
 
-def _deep_colour(where: str, stored: Any) -> np.ndarray:
-    """Pillow keeps only 8 bits of each colour."""
+def _extra_samples(stored: Any) -> tuple[int, ...]:
+    """What follows a TIFF's colours: 0 is unspecified, 1 premultiplied alpha and 2 plain alpha."""
+    return tuple(getattr(stored, "tag_v2", {}).get(Tiff.EXTRASAMPLES, ()))
+
+
+def _deep_colour(where: str, stored: Any, options: DataOptions) -> np.ndarray:
+    """Pillow keeps only 8 bits of each colour, but it knows what the channels mean."""
     if stored.format == "PPM":
         raise InputError(f"{where} is a PPM of more than 8 bits. Save it as PNG or TIFF.")
     require_extra("imagecodecs", "images", f"{where} has 16 bits for each colour, and")
@@ -169,8 +181,25 @@ def _deep_colour(where: str, stored: Any) -> np.ndarray:
 
     stored.fp.seek(0)
     pixels = getattr(imagecodecs, f"{stored.format.lower()}_decode")(stored.fp.read())
-    if stored.format == "TIFF" and stored.tag_v2.get(PLANAR_CONFIGURATION) == 2:
+    if stored.format == "TIFF" and stored.tag_v2.get(Tiff.PLANAR_CONFIGURATION) == 2:
         pixels = np.moveaxis(pixels, 0, -1)
+    if options.before_format_4:
+        return _over_white(pixels, False)
+    if stored.mode == "CMYK":
+        pixels = ((65535 - pixels[..., :3]) * (1 - pixels[..., 3:4] / 65535)).round()
+    pixels = pixels[..., : 3 + stored.has_transparency_data]
+    pixels = _over_white(pixels, _extra_samples(stored)[:1] == (1,))
+    orientation = stored.getexif().get(ExifTags.Base.Orientation)
+    pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
+    return np.flip(pixels, _FLIPPED_AXES.get(orientation, ()))
+
+
+def _over_white(pixels: np.ndarray, premultiplied: bool) -> np.ndarray:
+    """Grey or colour in 16 bits. A second or fourth channel is alpha."""
     if pixels.shape[-1] in (2, 4):
-        pixels = (65535 - (65535 - pixels[..., :-1]) * (pixels[..., -1:] / 65535)).round()
+        colours, alpha = pixels[..., :-1], pixels[..., -1:] / 65535
+        if premultiplied:
+            pixels = np.minimum(colours + 65535 * (1 - alpha), 65535).round()
+        else:
+            pixels = (65535 - (65535 - colours) * alpha).round()
     return np.asarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels, np.uint16)

@@ -1,5 +1,6 @@
 """MATLAB's `.mat` files, of any version."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,6 +15,8 @@ from .arrays import Arrays
 from .hdf5 import DAMAGED, hdf5_arrays
 from .options import DataOptions
 from .samples import check_size
+
+_TABLES = (b"table", b"timetable")
 
 
 def mat_arrays(path: Path, options: DataOptions) -> Arrays:
@@ -33,9 +36,11 @@ def mat_arrays(path: Path, options: DataOptions) -> Arrays:
                 return scipy.io.loadmat(path, variable_names=[name])[name]
             return matio.load_from_mat(path, variable_names=[name])[name]
 
+    def fields(name: str) -> dict[str, Any]:
+        return dict(_fields(name, load(name)))
+
     def read(name: str) -> np.ndarray:
-        top = name.partition(".")[0]
-        return _plain(f"{path}, variable {name!r}", dict(_fields(top, load(top))).get(name))
+        return _plain(f"{path}, variable {name!r}", fields(name.partition(".")[0]).get(name))
 
     in_hdf5 = h5py.is_hdf5(path)
     arrays = dict(hdf5_arrays(path, options)) if in_hdf5 else {}
@@ -47,7 +52,13 @@ def mat_arrays(path: Path, options: DataOptions) -> Arrays:
         with h5py.File(path) as file:
             for name in list(arrays):
                 is_sparse = "MATLAB_sparse" in (node := file[name]).parent.attrs
-                if is_sparse or node.dtype.kind not in "iuf" or _is_coded(node.attrs):
+                if "/" in name and np.bytes_(node.attrs.get("MATLAB_class", "")) in _TABLES:
+                    del arrays[name]
+                    table = name.replace("/", ".")
+                    with suppress(InputError):
+                        inner = fields(name.partition("/")[0])
+                        arrays |= {k: partial(read, k) for k in inner if k.startswith(f"{table}.")}
+                elif is_sparse or node.dtype.kind not in "iuf" or _is_coded(node.attrs):
                     check_size(f"{path}, variable {name!r}", node.shape)
                     del arrays[name]
                     name = node.parent.name[1:] if is_sparse else name
@@ -55,7 +66,7 @@ def mat_arrays(path: Path, options: DataOptions) -> Arrays:
     for name, (_, kind) in variables.items():
         if kind in ("table", "timetable") or (kind == "struct" and not in_hdf5):
             with suppress(InputError):  # It may not be needed. If it is, `read` says why it fails.
-                arrays |= {key: partial(read, key) for key, _ in _fields(name, load(name))}
+                arrays |= {key: partial(read, key) for key in fields(name)}
         if not any(key == name or key.startswith((f"{name}.", f"{name}/")) for key in arrays):
             arrays[name] = partial(read, name)
     return arrays
@@ -75,6 +86,18 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield from _fields(f"{name}.{field}", inner)
 
 
+def _cell(content: object) -> np.ndarray:
+    array = np.squeeze(np.array(content))
+    return np.array(array.tolist()) if array.dtype.kind == "T" else array
+
+
+def _is_missing(cell: object) -> bool:
+    """The library gives `<missing>` as a bare NaN among strings. A number comes as an array."""
+    if isinstance(cell, np.ndarray) and cell.dtype.kind == "T" and cell.size == 1:
+        cell = cell.item()
+    return isinstance(cell, float) and math.isnan(cell)
+
+
 def _plain(origin: str, value: Any) -> np.ndarray:
     """Numbers or text, from a sparse matrix, a category or a cell for each sample too."""
     if hasattr(value, "toarray"):
@@ -82,9 +105,12 @@ def _plain(origin: str, value: Any) -> np.ndarray:
         return np.asarray(value.toarray())
     missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.zeros((), bool)
     value = np.asarray(value)
+    if value.dtype.kind == "T" or (value.dtype == object and not missing.any()):
+        missing = np.reshape([_is_missing(cell) for cell in value.flat], value.shape)
     if value.dtype.kind in "OT" and value.size:
-        value = np.where(missing, value.flat[missing.argmin()], value) if missing.any() else value
-        cells = [np.squeeze(np.array(cell)) for cell in value.flat]
+        filler = "" if missing.all() else value.flat[missing.argmin()]
+        each = zip(value.flat, np.broadcast_to(missing, value.shape).flat, strict=True)
+        cells = [_cell(filler if is_missing else cell) for cell, is_missing in each]
         if len({(cell.shape, cell.dtype.kind == "U") for cell in cells}) == 1:
             value = np.stack(cells).reshape((*(n for n in value.shape if n > 1), *cells[0].shape))
     if value.dtype.kind not in "biufUS":

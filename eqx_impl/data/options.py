@@ -1,6 +1,7 @@
 """How to read, split and scale a data set."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
@@ -26,13 +27,15 @@ def _flag(text: str, metavar: str | None = None) -> Flag:
 
 
 def _nwb(text: str, metavar: str) -> Flag:
-    return Flag(text, metavar, lambda v: "data" not in v and v["dataset"].lower().endswith(".nwb"))
+    is_nwb = re.compile(r"\.nwb(:.*)?$", re.I).search
+    return Flag(text, metavar, lambda v: "data" not in v and bool(is_nwb(v["dataset"])))
 
 
 class DataOptions(Options):
     """The data flags of `disinhibit train`, with underscores for hyphens."""
 
-    raw_units: ClassVar[bool] = False  # Both are for stored runs: see `earlier.py`.
+    before_format_4: ClassVar[bool] = False  # These are for stored runs: see `earlier.py`.
+    raw_units: ClassVar[bool] = False
     uncorrected: ClassVar[bool] = False
 
     dataset: Annotated[
@@ -40,7 +43,8 @@ class DataOptions(Options):
         Field(min_length=1),
         _flag(
             "digits, mnist, fashion-mnist, cifar10, a Hugging Face id, or a path: CSV, Excel, "
-            "Parquet, .npz, .mat, HDF5, NWB, or a folder of arrays, Parquet files or images.",
+            "Parquet, .npz, .mat, HDF5, netCDF, NWB, or a folder of arrays, Parquet files or "
+            "images. PATH:NAME chooses a sheet, or an NWB file's table of trials.",
             "NAME|PATH",
         ),
     ] = "digits"

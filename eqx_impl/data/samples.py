@@ -21,12 +21,30 @@ MAX_LABEL_LENGTH = 1000
 NO_VALUE = ("None", "nan", "<NA>", "NaT")  # How Python, NumPy and pandas print one.
 
 
+class Channels(NamedTuple):
+    """The units, electrodes or ROIs behind one input of a recording, at `path` in its file."""
+
+    path: str
+    unit: str
+    kind: str  # Empty if the file names none, so that the ids are only places.
+    ids: tuple[int, ...]
+    probes: tuple[str, ...] = ()
+    numbered: str = ""  # Their table's own id, if it merely counts its cells.
+
+    def take(self, rows: list[int]) -> "Channels":
+        """Some of them."""
+        probes = tuple(self.probes[row] for row in rows) if self.probes else ()
+        return self._replace(ids=tuple(self.ids[row] for row in rows), probes=probes)
+
+
 class Binning(NamedTuple):
-    """How trials were cut from a recording: bin edges in seconds from `align`, and which units."""
+    """How the trials in `table` were cut from a recording: bin edges in seconds from `align`."""
 
     align: str
     edges: tuple[float, ...]
-    units: tuple[int, ...] = ()
+    units: tuple[int, ...] = ()  # All that format 3 knew of the channels.
+    table: str = ""
+    channels: tuple[Channels, ...] = ()
 
 
 class Layout(NamedTuple):

@@ -16,13 +16,15 @@ from .arrow import PARQUET_SUFFIXES, parquet_files, read_parquet, read_parquet_f
 from .columns import samples_from_table
 from .delimited import read_delimited
 from .excel import read_excel
+from .foreign import FOREIGN_SUFFIXES, refuse_foreign
 from .hdf5 import hdf5_arrays
 from .hub import HUB_ID, is_dataset_folder, mixes_class_orders, read_dataset_folder, read_hub
 from .idx import array_sets, is_idx, read_idx
 from .images import IMAGE_SUFFIXES, read_images, visible
 from .matlab import mat_arrays
+from .netcdf import NETCDF_SUFFIXES, netcdf_arrays
 from .npz import npz_arrays, read_npy
-from .nwb import names_arrays, read_nwb
+from .nwb.reader import names_arrays, read_nwb
 from .options import HUB_IDS, NAMED_SETS, DataOptions, path_and_part
 from .samples import Layout, Samples, Source, samples_from_arrays
 from .splits import role_and_rest, source_from_parts
@@ -33,8 +35,15 @@ log = logging.getLogger(__name__)
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat")
 _EXCEL = (".xlsx", ".xlsm")
 _ARRAYS: dict[str, Any] = {".npz": npz_arrays, ".mat": mat_arrays}
-_ARRAYS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nwb"), hdf5_arrays)
+_ARRAYS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nwb"), hdf5_arrays)
+_ARRAYS |= dict.fromkeys(
+    NETCDF_SUFFIXES,
+    lambda path, options: (
+        hdf5_arrays(path, options) if options.before_format_4 else netcdf_arrays(path)
+    ),
+)
 _SUFFIXES = (*_TEXT, *_EXCEL, *_ARRAYS, *PARQUET_SUFFIXES, *IMAGE_SUFFIXES, ".npy", ".gz", ".xls")
+_SUFFIXES += FOREIGN_SUFFIXES
 
 Found = Mapping[str, Table] | Arrays | Source
 
@@ -81,6 +90,7 @@ def _read(name: str, options: DataOptions, like: Layout | None, labelled: bool) 
         return dataclasses.replace(source, revision=revision)
     path, part = local
     try:
+        refuse_foreign(path, bool(like.features if like else options.features))
         found = (_open_folder if path.is_dir() else _open_file)(path, part, options, like, labelled)
         if isinstance(found, Source):
             return found
@@ -112,18 +122,19 @@ def _open_file(
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in _EXCEL:
         return {"train": read_excel(path, part, options)}
+    if suffix == ".nwb" and not names_arrays(path, options, like):
+        return Source(read_nwb(path, part, options, like, labelled))
     _check_part(path, part, ())
     if suffix in _TEXT:
         return {"train": read_delimited(path, options)}
     if suffix in PARQUET_SUFFIXES:
         return {"train": read_parquet(path, options)}
-    if suffix == ".nwb" and not names_arrays(path, options, like):
-        return Source(read_nwb(path, options, like, labelled))
     if suffix in _ARRAYS and (len(arrays := _ARRAYS[suffix](path, options)) != 1 or not labelled):
         return arrays
     if not (suffix in (".npy", *_ARRAYS, *IMAGE_SUFFIXES) or is_idx(path)):
         raise InputError(
-            f"{path}: this kind is not read. Use CSV, .xlsx, Parquet, .npz, .mat, HDF5 or NWB."
+            f"{path}: this kind is not read. "
+            "Use CSV, .xlsx, Parquet, .npz, .mat, HDF5, netCDF or NWB."
         )
     if labelled:
         raise InputError(f"{path} holds no labels. Give the folder with all the data, or an .npz.")

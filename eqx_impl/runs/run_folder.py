@@ -2,7 +2,6 @@
 
 import importlib.metadata
 import json
-import logging
 import platform
 import re
 import secrets
@@ -19,7 +18,7 @@ import pydantic
 from .._support.errors import FolderInUse, InputError, first_problem
 from .._support.files import check_format, make_folder, read_document, write_json, write_text
 from .._support.user_code import digest, file_of
-from ..data.earlier import as_read_before, is_misread
+from ..data.earlier import as_read_before, as_read_in_format_3, is_misread, warn_of_misreading
 from ..data.encoding import Encoding
 from ..data.options import NAMED_SETS
 from ..data.samples import Source
@@ -27,9 +26,7 @@ from ..data.sources import read_source
 from .checkpoint import Metrics
 from .settings import PARTS, Settings, with_files
 
-log = logging.getLogger(__name__)
-
-FORMAT = 3
+FORMAT = 4
 CONFIG, CHECKPOINT, METRICS, RESULT, CURVES = RUN_FILES = (
     "config.json",
     "checkpoint.npz",
@@ -65,17 +62,16 @@ class RunConfig(pydantic.BaseModel, frozen=True):
 
     def source(self, settings: Settings, given: Source | None = None) -> Source:
         """The data that the settings name, or that is `given`, read as it was for this run."""
-        if self.data_format >= 3:
-            return given or read_source(settings)
         layout, is_first = self.encoding.layout, self.data_format == 1
+        if self.data_format >= 4:
+            return given or read_source(settings)
+        if self.data_format == 3:
+            return given or as_read_in_format_3(settings, layout, self.data_fingerprint)
         source = as_read_before(settings, layout, self.data_fingerprint, is_first, given)
         if not (given or is_first or settings.dataset in NAMED_SETS) and is_misread(
             settings, source
         ):
-            log.warning(
-                "An earlier release misread %s, and this run keeps that reading. Train a new run.",
-                settings.dataset,
-            )
+            warn_of_misreading(settings.dataset)
         return source
 
     def with_code(self, files: Sequence[str | Path], needed: Collection[str] = PARTS) -> Settings:

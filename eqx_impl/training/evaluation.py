@@ -9,7 +9,7 @@ from .._support.files import make_folder, write_text
 from .._support.plotting import panels, save
 from .._support.tables import csv_text
 from ..data.dataset import Dataset, encode, prepare, with_gaps_handled
-from ..data.earlier import RawUnits
+from ..data.earlier import more_as_read_before
 from ..data.options import DataOptions
 from ..data.samples import Samples
 from ..data.sources import read_more
@@ -115,9 +115,11 @@ def _read(run: Path, model: Model, file: str, reading: dict[str, str], labelled:
     task = "classification" if model.encoding.classes else "regression"
     classes = set(map(str.casefold, model.encoding.classes))
     marks = [mark for mark in model.settings.missing_marks if mark.casefold() not in classes]
-    options = (DataOptions if read_config(run).data_format >= 3 else RawUnits)().replace(
+    options = DataOptions().replace(
         task=task, target=model.encoding.layout.targets, missing_marks=marks, **reading
     )
+    if (began := read_config(run).data_format) < 4:
+        return more_as_read_before(file, options, model.encoding.layout, labelled, began)
     return read_more(file, options, model.encoding.layout, labelled)
 
 
