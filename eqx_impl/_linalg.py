@@ -1,6 +1,8 @@
 """The few pieces of linear algebra that need care about precision or speed."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +13,20 @@ from jaxtyping import Array, Bool, Float, PyTree
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 Samples = Array | slice
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that calls users' parts, so that their `@` is as exact as our `einsum`."""
+
+    @wraps(function)
+    def precise(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **named)
+
+    return precise
 
 
 def apply(matrix: Float[Array, "rows columns"], x: Float[Array, "*batch columns"]) -> Array:

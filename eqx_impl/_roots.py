@@ -92,7 +92,19 @@ def find_root(f: Map, start: Populations, inertia: Populations, cellwise: bool) 
 def linear_solve(linear: Map, b: Populations, cellwise: bool) -> Populations:
     """The x with linear(x) = b, differentiable in either mode."""
     solve = _eliminate if cellwise else _gmres
-    return jax.lax.custom_linear_solve(linear, b, solve, solve)
+    # JAX can transpose the solve only if all its right side has a tangent, so that is one vector.
+    flat, unflatten = ravel_pytree(b)
+
+    def flat_solve(product: Callable[[Array], Array], flat: Array) -> Array:
+        def linear(x: Populations) -> Populations:
+            return unflatten(product(ravel_pytree(x)[0]))
+
+        return ravel_pytree(solve(linear, unflatten(flat)))[0]
+
+    def product(x: Array) -> Array:
+        return ravel_pytree(linear(unflatten(x)))[0]
+
+    return unflatten(jax.lax.custom_linear_solve(product, flat, flat_solve, flat_solve))
 
 
 def _minus(a: Populations, b: Populations) -> Populations:

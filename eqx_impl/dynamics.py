@@ -15,7 +15,7 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._linalg import Samples, apply, take
+from ._linalg import Samples, apply, at_full_precision, take
 from ._roots import Populations
 from ._support.errors import InputError, check_choice
 from ._support.names import Loss
@@ -274,6 +274,7 @@ def control_signal(circuit: Circuit, error: Outputs, integral: Outputs) -> Outpu
     return circuit.k_p * error + circuit.k_i * integral
 
 
+@at_full_precision
 def drive(
     circuit: Circuit, network: Network, layer: int, r_pre: Array
 ) -> Float[Array, "batch units"]:
@@ -307,6 +308,7 @@ def driven_field(
     """
     layers = microcircuits(circuit, network)
 
+    @at_full_precision
     def velocity(state: State, sent: Sequence[Populations] = ()) -> State:
         r, u = sent or rates(circuit, network, state), state.layers
         error, control = error_and_control(circuit, state, controller)

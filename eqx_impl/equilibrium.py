@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ._linalg import apply, finite_samples, kept
+from ._linalg import apply, at_full_precision, finite_samples, kept
 from .dynamics import (
     Circuit,
     Controller,
@@ -76,6 +76,7 @@ class Trial(eqx.Module):
         return tuple(r["inh"] for r in rates(self.circuit, self.network, self.rest))
 
 
+@at_full_precision
 def forward_pass(
     circuit: Circuit,
     network: Network,

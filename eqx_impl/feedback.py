@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._linalg import FactoredMatrix, finite_samples, kept, peak
+from ._linalg import FactoredMatrix, at_full_precision, finite_samples, kept, peak
 from ._support.names import JacobianKind
 from .dynamics import Circuit, Inputs, Network, State, drive, drives, microcircuits, rates
 from .equilibrium import Trial
@@ -46,6 +46,7 @@ def jacobians(
     return backward_pass(circuit, network, inputs, state, network.readout, kind)[1]
 
 
+@at_full_precision
 def backward_pass(
     circuit: Circuit,
     network: Network,

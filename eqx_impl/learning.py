@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from ._linalg import at_full_precision
 from ._roots import Populations
 from ._support.errors import InputError
 from .dynamics import (
@@ -106,6 +107,7 @@ class Learner(eqx.Module):
         rule_states = jax.tree.map(jnp.asarray, unless_empty(states))
         return Slow(self.tangent.init(like), self.feedback.init(key, like), rule_states=rule_states)
 
+    @at_full_precision
     def step(
         self,
         circuit: Circuit,
@@ -189,6 +191,7 @@ def layer_activities(
     return tuple(layers)
 
 
+@at_full_precision
 def mean_changes(
     circuit: Circuit,
     rules: Any,

@@ -68,7 +68,8 @@ class Compiled(Generic[Result]):
     def _compile(self, structure: Any, described: tuple[Any, ...]) -> tuple[Future[Any], Any]:
         def program(arrays: list[Any]) -> Result:  # A new function, which JAX's caches can forget.
             leaves = [d[1] if x is None else x for x, d in zip(arrays, described, strict=True)]
-            return self._function(*jax.tree.unflatten(structure, leaves))
+            with jax.default_matmul_precision("highest"):  # For a user's own `@` on a GPU.
+                return self._function(*jax.tree.unflatten(structure, leaves))
 
         program.__name__ = self._function.__name__
         lowered = jax.jit(program).lower([None if isinstance(d, tuple) else d for d in described])

@@ -3,17 +3,20 @@
 import dataclasses
 import functools
 import hashlib
+import importlib
 import inspect
 import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
-from types import ModuleType
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from .errors import InputError, RunError, did_you_mean, listed
+from .neighbours import Module, Neighbourhood, find_neighbours, read_source
+
+_NOT_NAMED = "<not named>/"
 
 _loaded: set[str] = set()
 
@@ -31,26 +34,76 @@ def file_of(entry: str) -> str | None:
 
 def digest(file: str | Path) -> str:
     """The SHA-256 of a file, whichever way its lines end."""
-    return hashlib.sha256(_source(Path(file))).hexdigest()
+    return hashlib.sha256(read_source(_runnable(file))).hexdigest()
+
+
+def neighbour_digests(file: str | Path) -> dict[str, str]:
+    """The same for each module beside it that it imports."""
+    modules = sorted(find_neighbours(_runnable(file)).items())
+    return {name: hashlib.sha256(module.source).hexdigest() for name, module in modules}
+
+
+def not_named(file: str) -> str:
+    """What stands for a file that only a run folder names. It can never be run."""
+    return _NOT_NAMED + re.sub(r"[^\w.-]", "_", PureWindowsPath(file).name)
+
+
+def absolute(file: str, base: Path) -> str:
+    """A file's whole path, from one that may be relative to `base`."""
+    return file if file.startswith(_NOT_NAMED) else str((base / Path(file).expanduser()).resolve())
+
+
+def _runnable(file: str | Path) -> Path:
+    if (name := str(file)).startswith(_NOT_NAMED):
+        raise InputError(
+            f"These settings come from a run folder, and need the code in "
+            f"{name.removeprefix(_NOT_NAMED)}. A folder never runs code by itself. If you trust "
+            'that file, name it: load_model(run, code="FILE.py").'
+        )
+    return Path(file).resolve()
+
+
+def _run(path: Path) -> str:
+    """The name of the file's module. It runs again only if it or a neighbour has changed."""
+    own, neighbours = Module(path, read_source(path)), find_neighbours(path)
+    identity = hashlib.sha256(repr((own, sorted(neighbours.items()))).encode()).hexdigest()
+    if (name := f"_disinhibit_{identity}") in sys.modules:
+        return name
+    _loaded.update(str(module.path) for module in (own, *neighbours.values()))
+    sys.meta_path.insert(0, finder := Neighbourhood(name, own, neighbours))
+    try:
+        with _on_the_path(path.parent), blaming_user_code():
+            importlib.import_module(name)
+    except BaseException:
+        sys.meta_path.remove(finder)
+        raise
+    return name
+
+
+@contextmanager
+def _on_the_path(folder: Path) -> Iterator[None]:
+    """For `importlib` and compiled neighbours. Python files are not left for others to find."""
+    before = set(sys.modules)
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        for name in set(sys.modules) - before:
+            place, file = (
+                folder.joinpath(*name.split(".")),
+                getattr(sys.modules[name], "__file__", 0),
+            )
+            if file in (f"{place}.py", str(place / "__init__.py")) and not name.startswith(
+                "eqx_impl"
+            ):
+                del sys.modules[name]
 
 
 def load(entry: str) -> Any:
     """Run the file, unless it has run already, and take the named object from it."""
     file, _, name = entry.rpartition(":")
-    path, module_name = Path(file).resolve(), f"_disinhibit_{digest(file)}"
-    if module_name not in sys.modules:
-        module = sys.modules[module_name] = ModuleType(module_name)
-        module.__file__ = str(path)
-        _loaded.add(str(path))
-        sys.path.insert(0, str(path.parent))  # As for a script, it may import its neighbours.
-        try:
-            with blaming_user_code():
-                exec(compile(_source(path), path, "exec"), vars(module))
-        except BaseException:
-            del sys.modules[module_name]
-            raise
-        finally:
-            sys.path.remove(str(path.parent))
+    module_name = _run(_runnable(file))
     known = vars(sys.modules[module_name])
     if name not in known:
         own = [key for key, x in known.items() if getattr(x, "__module__", "") == module_name]
@@ -110,10 +163,3 @@ def blaming_user_code() -> Iterator[None]:
         raise InputError(
             f"{own[-1][0]}, line {own[-1][1]}: {type(error).__name__}: {said:.300}"
         ) from error
-
-
-def _source(path: Path) -> bytes:
-    try:
-        return path.read_bytes().replace(b"\r\n", b"\n")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from error

@@ -39,7 +39,10 @@ from ..training.loading import Files, load_model
 from ..training.model import Model
 from ..training.snapshot import as_trained
 from ..training.streaming import make_stream
-from .traces import WRITERS, Traces, plot_traces
+from .nwb_traces import write_nwb
+from .traces import Traces, plot_traces, write_npz
+
+WRITERS = {".npz": write_npz, ".nwb": write_nwb}
 
 _COPIES = 3  # Of the recording, while it is made and saved.
 
@@ -54,7 +57,7 @@ def simulate(
     `protocol` is a TOML file, or a dictionary with its keys. `dataset` says where a stored run's
     data is now, if it has moved.
     """
-    return _simulate(model, read_protocol(protocol), dataset)
+    return _simulate(model, _with_step(read_protocol(protocol), model), dataset)
 
 
 def record_run(
@@ -71,11 +74,19 @@ def record_run(
             f"{out if out.exists() else picture} already exists. Choose another --out."
         )
     protocol, model = read_protocol(protocol_file), load_model(run, device, code=code)
+    protocol = _with_step(protocol, model)
     make_folder(out.parent)
     traces = _simulate(model, protocol, dataset)
     WRITERS[suffix](out, traces, protocol)
     save(plot_traces(traces, protocol), picture)
     return picture
+
+
+def _with_step(protocol: Protocol, model: Model) -> Protocol:
+    """Spikes need a fixed step. By default it is that of their training."""
+    if protocol.step or not model.settings.spikes:
+        return protocol
+    return protocol.model_copy(update={"step": model.settings.time_step})
 
 
 def _simulate(model: Model, protocol: Protocol, dataset: str | None) -> Traces:
@@ -85,8 +96,7 @@ def _simulate(model: Model, protocol: Protocol, dataset: str | None) -> Traces:
     with computing_on(model.settings.device, dtype):
         circuit, network = with_traced_numbers(model.circuit, dtype), model.network
         like, settings = resting_state(circuit, network, 1), model.settings
-        if spiking := bool(settings.spikes):
-            protocol = protocol.model_copy(update={"step": protocol.step or settings.time_step})
+        spiking = bool(settings.spikes)
         names = _chosen(protocol, like)
         _check_memory(protocol, names, like, network, spiking)
         sizes = [{n: u.shape[1] for n, u in layer.items() if n[0] != "_"} for layer in like.layers]

@@ -1,8 +1,6 @@
-"""What an experiment recorded: as a NumPy archive, as NWB, and as a picture."""
+"""What an experiment recorded: as a NumPy archive, and as a picture."""
 
 import json
-import uuid
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -22,72 +20,31 @@ _MOST_SAMPLES, _MOST_CELLS, _MOST_RASTER_CELLS = 4, 12, 48
 _SHADES = {"stimulate": ORANGE, "clamp": PURPLE, "control": GREEN, "plasticity": "grey"}
 
 
-def _in_time(traces: Traces) -> Traces:
+def in_time(traces: Traces) -> Traces:
+    """Those that are (samples, times, cells)."""
     return {name: x for name, x in traces.items() if x.ndim == 3 and "_change" not in name}
 
 
-def _spikes(traces: Traces) -> Traces:
+def spike_trains(traces: Traces) -> Traces:
+    """The rows (sample's place, cell, time) of each population that spikes."""
     return {n.removeprefix("spikes_"): x for n, x in traces.items() if n.startswith("spikes_")}
 
 
-def _written(protocol: Protocol) -> str:
+def protocol_json(protocol: Protocol) -> str:
+    """As it is stored beside its traces."""
     return json.dumps(protocol.model_dump(by_alias=True, exclude_none=True))
 
 
-def _write_npz(path: Path, traces: Traces, protocol: Protocol) -> None:
-    more = {"format": np.array(FORMAT), "protocol": np.array(_written(protocol))}
+def write_npz(path: Path, traces: Traces, protocol: Protocol) -> None:
+    """The arrays by name, with the format and the protocol."""
+    more = {"format": np.array(FORMAT), "protocol": np.array(protocol_json(protocol))}
     with atomic_write(path) as file:
         np.savez(file, allow_pickle=False, **traces, **more)
 
 
-def _write_nwb(path: Path, traces: Traces, protocol: Protocol) -> None:
-    """Each sample is a trial. They follow each other on one clock, a record apart."""
-    import h5py
-    import pynwb
-
-    nwb = pynwb.NWBFile(
-        "A simulation by disinhibit. Each trial starts at its own open-loop rest.",
-        str(uuid.uuid4()),
-        datetime.now(UTC),
-        protocol=_written(protocol),
-        notes=f"disinhibit traces, format {FORMAT}",
-    )
-    period = protocol.records * protocol.record.every
-    nwb.add_trial_column("sample", "The sample's place in the test set.")
-    nwb.add_trial_column("target", "Its class, or its target values.")
-    for n, (sample, target) in enumerate(zip(traces["samples"], traces["targets"], strict=True)):
-        start = n * period
-        nwb.add_trial(start, start + protocol.duration, sample=sample, target=target.tolist())
-        for name, stretch in protocol.stretches():
-            begin, end = protocol.ends(stretch)
-            nwb.add_epoch(start + begin, start + end, [name])
-    for name, x in _in_time(traces).items():
-        data, rate = x.reshape(-1, x.shape[-1]), 1 / protocol.record.every
-        nwb.add_acquisition(pynwb.TimeSeries(name=name, data=data, unit="a.u.", rate=rate))
-    if spikes := _spikes(traces):
-        nwb.add_unit_column("population", "Its population and layer.")
-        nwb.add_unit_column("cell", "Its place in that population, from 0.")
-    for name, rows in spikes.items():
-        rows = rows[np.argsort(rows[:, 1], kind="stable")]
-        ends = np.searchsorted(rows[:, 1], np.arange(1, int(traces[f"cells_{name}"])))
-        for cell, own in enumerate(np.split(rows, ends)):
-            nwb.add_unit(spike_times=own[:, 0] * period + own[:, 2], population=name, cell=cell)
-    for name in (name for name in traces if "_change" in name):
-        nwb.add_scratch(traces[name], name=name, description="By trial: its end less its start.")
-    with (
-        atomic_write(path) as file,
-        h5py.File(file.name, "w") as hdf5,
-        pynwb.NWBHDF5IO(file=hdf5, mode="w") as io,
-    ):
-        io.write(nwb)
-
-
-WRITERS = {".npz": _write_npz, ".nwb": _write_nwb}
-
-
 def plot_traces(traces: Traces, protocol: Protocol) -> Figure:
     """A row for each variable and a column for each of the first samples."""
-    rows = {f"{name} spikes": x for name, x in _spikes(traces).items()} | _in_time(traces)
+    rows = {f"{name} spikes": x for name, x in spike_trains(traces).items()} | in_time(traces)
     columns = min(len(traces["samples"]), _MOST_SAMPLES)
     figure, axes = panels(
         len(rows), columns, (max(3.4, 7 / columns), 1.5), sharex=True, sharey="row"

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._support.plotting import legend, panels, save
@@ -16,7 +17,12 @@ _BY_LAYER = {
 
 
 def plot_curves(history: Sequence[Metrics], path: Path) -> None:
-    """Accuracy or MSE, the loss and whichever of the other measures the run has."""
+    """Save `curves`."""
+    save(curves(history), path)
+
+
+def curves(history: Sequence[Metrics]) -> Figure:
+    """Accuracy or MSE, the loss and whichever other measures the run has. Legends stand above."""
     score = (
         ("mse", "mean squared error") if "test_mse" in history[0] else ("accuracy", "accuracy (%)")
     )
@@ -29,15 +35,14 @@ def plot_curves(history: Sequence[Metrics], path: Path) -> None:
     for prefix, label in _BY_LAYER.items():
         if keys := [key for key in history[0] if key.startswith(prefix)]:
             plots[label] = {key.removeprefix(prefix).replace("_", " "): key for key in keys}
-    figure, axes = panels(1, len(plots))
+    longest = max(map(len, plots.values()))
+    figure, axes = panels(1, len(plots), (3.6, 3 + 0.1 * longest))
     epochs = [line["epoch"] for line in history]
-    for axis, (label, curves) in zip(axes[0], plots.items(), strict=True):
-        for name, key in curves.items():
+    for axis, (label, lines) in zip(axes[0], plots.items(), strict=True):
+        for name, key in lines.items():
             axis.plot(epochs, [line[key] for line in history], ".-", markersize=4, label=name)
         axis.set(xlabel="epoch", ylabel=label)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        crowded = len(curves) > 3
-        if crowded:
-            axis.set_ylim(0, 1.25 * axis.get_ylim()[1])
-        legend(axis, ncols=3 if crowded else 1)
-    save(figure, path)
+        columns = 2 if max(map(len, lines)) > 2 else 4
+        legend(axis, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns)
+    return figure

@@ -17,7 +17,7 @@ import pydantic
 
 from .._support.errors import FolderInUse, InputError, first_problem
 from .._support.files import check_format, make_folder, read_document, write_json, write_text
-from .._support.user_code import digest, file_of
+from .._support.user_code import digest, file_of, neighbour_digests, not_named
 from ..data.earlier import as_read_before, as_read_in_format_3, is_misread, warn_of_misreading
 from ..data.encoding import Encoding
 from ..data.options import NAMED_SETS
@@ -45,6 +45,11 @@ class Code(pydantic.BaseModel, frozen=True):
     name: str
     sha256: str
     numbers: dict[str, float]
+    neighbours: dict[str, str] | None = None  # Their digests. Unknown before format 4.
+
+    def is_in(self, file: str | Path) -> bool:
+        """Whether this file, with what it imports from beside it, is the code that was run."""
+        return self.sha256 == digest(file) and self.neighbours in (None, neighbour_digests(file))
 
 
 class RunConfig(pydantic.BaseModel, frozen=True):
@@ -77,15 +82,18 @@ class RunConfig(pydantic.BaseModel, frozen=True):
     def with_code(self, files: Sequence[str | Path], needed: Collection[str] = PARTS) -> Settings:
         """The settings, with the `needed` parts in files that the user has named.
 
-        A folder may come from a stranger, so a path that only it names must never be run.
+        A folder may come from a stranger, so a path that only it names must never be run. Those of
+        the other parts are therefore not passed on.
         """
         values = self.settings.model_dump()
         wanted = {part: names for part, names in self.settings.code().items() if part in needed}
         stored = {file for names in wanted.values() for file in map(file_of, names) if file}
-        hashes = {file_of(c.name): c.sha256 for each in self.code.values() for c in each}
+        records = {file_of(c.name): c for each in self.code.values() for c in each}
 
         def named(file: str) -> Path:
-            same = [f for f in files if digest(f) == hashes.get(file)]
+            record = records.get(file)
+            same = [f for f in files if record and record.is_in(f)]
+            same += [f for f in files if record and record.sha256 == digest(f)]
             same += [f for f in files if PureWindowsPath(file).name == Path(f).name]
             if not (same := same or list(files) * (len(files) == len(stored) == 1)):
                 raise InputError(
@@ -95,17 +103,17 @@ class RunConfig(pydantic.BaseModel, frozen=True):
                 )
             return Path(same[0]).resolve()
 
-        return Settings(**values | with_files({part: values[part] for part in wanted}, named))
+        trusted = with_files({part: values[part] for part in wanted}, named)
+        return Settings(**with_files(values, not_named) | trusted)
 
     def changed_code(self, settings: Settings, parts: Collection[str] = PARTS) -> list[str]:
         """Those of the `parts` whose files, where `settings` has them, are not what was run."""
-        return [
-            part
-            for part, names in settings.code().items()
-            if part in parts
-            and [digest(file) for file in map(file_of, names) if file]
-            != [code.sha256 for code in self.code.get(part, ())]
-        ]
+
+        def is_same(part: str, names: list[str]) -> bool:
+            files, records = list(filter(None, map(file_of, names))), self.code.get(part, [])
+            return len(files) == len(records) and all(map(Code.is_in, records, files))
+
+        return [p for p, names in settings.code().items() if p in parts and not is_same(p, names)]
 
 
 def installed_versions() -> dict[str, str]:
@@ -215,7 +223,10 @@ def check_same_run(
         for name in old | new
         if name not in allowed and old.get(name) != new.get(name)
     ]
-    changes = changes or [f"the file of its {p} has changed" for p in stored.changed_code(settings)]
+    changes = changes or [
+        f"the file of its {part} has changed, or a neighbour that it imports"
+        for part in stored.changed_code(settings)
+    ]
     if not changes and fingerprint != stored.data_fingerprint:
         since = f" since revision {stored.data_revision}" if stored.data_revision else ""
         changes = [f"the data in dataset {settings.dataset!r} or its test set has changed{since}"]

@@ -13,7 +13,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from .._support.errors import InputError, listed
 from .._support.names import FeedbackKind, JacobianKind, NormKind, TangentKind
 from .._support.options import CommaSeparated, Flag
-from .._support.user_code import entries, file_of
+from .._support.user_code import absolute, entries, file_of
 from ..data.options import NAMED_SETS, DataOptions, path_and_part
 
 BUILT_IN = "built-in"
@@ -394,7 +394,7 @@ def with_dotted_keys(table: dict[str, Any]) -> dict[str, Any]:
 
 def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
     """Resolve those settings that name something under `base`."""
-    resolved = with_files(values, lambda file: (base / Path(file).expanduser()).resolve())
+    resolved = with_files(values, lambda file: absolute(file, base))
     for name in ("dataset", "test_data", "init_from"):
         value = values.get(name)
         if (

@@ -29,7 +29,7 @@ from ..dynamics import (
 )
 from ..equilibrium import Equilibrium, Solver, open_loop_state
 from .implicit import Loop, solve_implicitly
-from .secant import MatrixEstimate, ScalarEstimate, Square
+from .secant import MatrixEstimate, PooledEstimate, ScalarEstimate, Square
 
 _MOST_OUTPUTS_FOR_A_MATRIX = 16
 _SECANT_STEPS = 16
@@ -143,13 +143,17 @@ def _first_guess(loop: Loop, last_drive: Array) -> _Search:
     start = loop.start
     unsolved = Equilibrium(start, jnp.zeros_like(start.output), jnp.zeros(len(start.output), bool))
     outputs, last = start.output.shape[1], loop.controller.feedback[-1]
-    if outputs > _MOST_OUTPUTS_FOR_A_MATRIX or not isinstance(last, FactoredMatrix):
+    if outputs > _MOST_OUTPUTS_FOR_A_MATRIX:
         return _Search(unsolved, ScalarEstimate(jnp.ones_like(start.output[:, :1])), 0)
+    identity = jnp.eye(outputs, dtype=start.output.dtype)
+    if not isinstance(last, FactoredMatrix):
+        identities = jnp.broadcast_to(identity, (len(start.output), outputs, outputs))
+        return _Search(unsolved, PooledEstimate(identities, ~unsolved.settled), 0)
     # The last hidden layer's share of dy/dc = I − Σ J Q is the one that costs next to nothing.
     readout = FactoredMatrix(loop.network.readout, jnp.ones_like(start.output[:, :1]))
     cells = microcircuits(loop.circuit, loop.network)[-1]
     _, jacobian = cells.gain(start.layers[-1], last_drive, readout, "equilibrium")
-    guess = jnp.eye(outputs, dtype=start.output.dtype) - jacobian.times_transpose(last)
+    guess = identity - jacobian.times_transpose(last)
     return _Search(unsolved, MatrixEstimate(guess), 0)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import finite_samples, kept, take
+from .._linalg import at_full_precision, finite_samples, kept, take
 from ..dynamics import Circuit, Controller, Network, Outputs, State, drive, output_error
 from ..equilibrium import Equilibrium, forward_pass, open_loop_state
 
@@ -63,6 +63,7 @@ class Loop(NamedTuple):
         return state, slope
 
 
+@at_full_precision
 def solve_implicitly(solve: Callable[..., Equilibrium], loop: Loop, *more: Any) -> Equilibrium:
     """`solve(loop, *more)`, differentiable in either mode. Only `loop` may decide the root."""
     return _solve(loop, stopped(more), solve=solve)
@@ -90,6 +91,7 @@ def _solve(loop: Loop, more: tuple[Any, ...], *, solve: Callable[..., Equilibriu
 
 
 @_solve.def_jvp
+@at_full_precision
 def _solve_jvp(
     primals: Any, tangents: Any, *, solve: Callable[..., Equilibrium]
 ) -> tuple[Equilibrium, Any]:

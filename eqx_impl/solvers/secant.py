@@ -6,12 +6,14 @@ An estimate only decides how many steps are needed. It has no say in where they 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._linalg import einsum
 from ..dynamics import Circuit, Outputs
 
 Square = Float[Array, "batch outputs outputs"]
+
+_RIDGE = 0.1  # Leaves the directions alone in which no sample has stepped.
 
 
 def _newton_matrix(circuit: Circuit, output: Outputs, sensitivity: Square) -> Square:
@@ -40,6 +42,32 @@ class MatrixEstimate(eqx.Module):
         """The nearest estimate that explains how the output really moved."""
         surprise = moved - self.predict(change)
         return MatrixEstimate(self.matrix + surprise[:, :, None] * _dual(change)[:, None, :])
+
+
+class PooledEstimate(MatrixEstimate):
+    """For a feedback of which nothing is known. It starts from the identity.
+
+    The samples share their weights, so their first steps together show most of each one's matrix.
+    """
+
+    is_fresh: Bool[Array, " batch"]
+
+    def corrected(self, change: Outputs, moved: Outputs) -> "PooledEstimate":
+        def pooled() -> Square:
+            surprise = moved - self.predict(change)
+            usable = jnp.isfinite(change + surprise).all(axis=-1, keepdims=True)
+            duals = jnp.where(usable, _dual(change), 0)
+            steps, surprises = jnp.where(usable, change, 0), jnp.where(usable, surprise, 0)
+            # Least squares, in which every step counts alike however long it is.
+            overlap = einsum("bo,bp->op", duals, steps) + _RIDGE * jnp.eye(
+                change.shape[1], dtype=change.dtype
+            )
+            overlaps = jnp.broadcast_to(overlap, (len(overlap), *overlap.shape))
+            return self.matrix + _solve_unpivoted(overlaps, einsum("bo,bp->op", surprises, duals))
+
+        matrix = jax.lax.cond(self.is_fresh.all(), pooled, lambda: self.matrix)
+        own = MatrixEstimate(matrix).corrected(change, moved)
+        return PooledEstimate(own.matrix, jnp.zeros_like(self.is_fresh))
 
 
 class ScalarEstimate(eqx.Module):

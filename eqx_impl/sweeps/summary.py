@@ -11,11 +11,13 @@ from .._support.tables import csv_text, markdown_table
 from ..runs.checkpoint import Metrics
 from .grid import Cell
 
+FILES = ("results.csv", "measures.csv", "summary.csv", "summary.md", "summary.png")
+
 Labels = tuple[str, ...]
 
 
 def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metrics]) -> str:
-    """Write `results.csv` and `summary.csv`, `.md` and `.png`. Returns the Markdown."""
+    """Write `results.csv`, `measures.csv` and the three `summary` files. Returns the Markdown."""
     columns = list(cells[0].labels)
     scores = [
         f"{split}_{score}"
@@ -40,6 +42,7 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
             runs[labels].append([*labels, cell.settings.seed, *figures, *totals])
     header = [*columns, "seed", *scores, "unsettled", "train_seconds"]
     _write(out / "results.csv", csv_text([header, *(r for rows in runs.values() for r in rows)]))
+    _write(out / "measures.csv", _all_measures(cells, results))
 
     spreads = {labels: [_spread(group, s) for s in scores] for labels, group in groups.items()}
     header = [*columns, "runs", *(f"{s}_{part}" for s in scores for part in ("mean", "std"))]
@@ -59,6 +62,18 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
         with unless_in_use():
             _plot(out / "summary.png", columns, plotted, spreads)
     return markdown
+
+
+def _all_measures(cells: Sequence[Cell], results: Mapping[str, Metrics]) -> str:
+    """All that each finished run's `result.json` holds, such as angles, currents and rates."""
+    finished = [cell for cell in cells if cell.name in results]
+    keys = list(dict.fromkeys(key for cell in finished for key in results[cell.name]))
+    rows = (
+        [*cell.labels.values(), cell.settings.seed]
+        + [_rounded(results[cell.name].get(key)) for key in keys]
+        for cell in finished
+    )
+    return csv_text([[*cells[0].labels, "seed", *keys], *rows])
 
 
 def _write(path: Path, text: str) -> None:

@@ -24,7 +24,7 @@ from ..runs.checkpoint import Metrics
 from ..runs.settings import Settings
 from ..training.own_parts import with_named_parts
 from .grid import Cell
-from .summary import write_summary
+from .summary import FILES, write_summary
 from .worker import forget_starts, fruitless_starts, train_cell
 
 if TYPE_CHECKING:
@@ -130,10 +130,7 @@ def _write_manifest(out: Path, cells: Sequence[Cell]) -> None:
     path = out / "sweep.json"
     if path.exists():
         check_format(path, read_document(path).get("format"), FORMAT)
-    elif any(
-        (out / name).exists()
-        for name in (run_folder.CONFIG, "results.csv", "summary.csv", "summary.md", "summary.png")
-    ):
+    elif any((out / name).exists() for name in (run_folder.CONFIG, *FILES)):
         raise InputError(f"{out} holds results that are not a sweep's. Choose another --out.")
     runs = [{"folder": cell.name, **cell.labels, "seed": cell.settings.seed} for cell in cells]
     with unless_in_use():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from .._linalg import take
+from .._linalg import at_full_precision, take
 from .._support.compiling import Compiled
 from ..backprop import backprop_update
 from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, constrained, soft_targets
@@ -99,6 +99,7 @@ class Trainer(eqx.Module):
             self.circuit, state.network, *batch, self.solver, state.memory, key, counts
         )
 
+    @at_full_precision
     def step(
         self, state: TrainState, inputs: Inputs, labels: Array, counts: Counts = None
     ) -> tuple[TrainState, Totals, Probe | None]:
@@ -161,10 +162,8 @@ def train_epoch(
 
     def step(carry: tuple[TrainState, Probe | None], places: Array) -> tuple[Any, Totals]:
         state, totals, probe = learn(carry[0], places)
-        return (
-            state,
-            jax.tree.map(partial(jnp.where, places[-1] < samples), probe, carry[1]),
-        ), totals
+        is_last_full = places[0] == (samples // size - 1) * size
+        return (state, jax.lax.cond(is_last_full, lambda: probe, lambda: carry[1])), totals
 
     batches = jnp.arange(steps * size).reshape(steps, size)
     blank = jax.tree.map(jnp.zeros_like, learn.eval_shape(state, batches[0])[2])

@@ -53,7 +53,9 @@ def load_model(
     settings = config.with_code(files, wanted).replace(device=device)
     if changed := config.changed_code(settings, wanted):
         log.warning(
-            "The file of %s is not the one that %s was trained with.", ", ".join(changed), run
+            "The file of %s is not the one that %s was trained with: it has changed, or a "
+            "neighbour that it imports.",
+            *(", ".join(changed), run),
         )
     with computing_on(device, settings.dtype):
         parts, _ = with_named_parts(settings, Parts(**circuit_parts), wanted)

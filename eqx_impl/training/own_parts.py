@@ -99,7 +99,12 @@ def with_named_parts(
             numbers = {k: x for k in defaults if (x := settings.value(f"{name}.{k}")) != ""}
             each.append(user_code.made(entry, thing, numbers, is_factory=name != "rule"))
             numbers = {k: x for k, x in (defaults | numbers).items() if x is not None}
-            record = Code(name=entry, sha256=user_code.digest(file), numbers=numbers)
+            record = Code(
+                name=entry,
+                sha256=user_code.digest(file),
+                numbers=numbers,
+                neighbours=user_code.neighbour_digests(file),
+            )
             records.setdefault(name, []).append(record)
         is_single = len(each) == 1 and (name != "connections" or type(each[0]) in (tuple, list))
         parts[name] = each[0] if is_single else tuple(each)

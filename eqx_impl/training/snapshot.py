@@ -34,8 +34,8 @@ def as_trained(model: Model, needs_rule: bool) -> tuple[Trainer, TrainState]:
             raise InputError(f"This run used a {name} from Python, which it does not store.")
         if name in model.settings.code():
             raise InputError(
-                f"This needs the run's {name}, {model.settings.value(name)}. If you trust that "
-                "file, name it: --code FILE.py, or code= in Python."
+                f"This needs the run's {name}, {Path(model.settings.value(name)).name}. "
+                "If you trust that file, name it: --code FILE.py, or code= in Python."
             )
     rule = model.parts.rule if needs_rule else exact_rule
     parts = model.parts._replace(rule=rule, solver=DirectSolver())

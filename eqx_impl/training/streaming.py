@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._linalg import at_full_precision
 from .._support.compiling import Compiled
 from .._support.errors import InputError, did_you_mean, listed
 from ..dynamics import Circuit, Inputs, Network, resting_state, time_range
@@ -142,6 +143,7 @@ class StreamTrainer(eqx.Module):
         living: Any = self.stream.start(self.circuit, network, like)
         return TrainState(network, jnp.zeros((), "uint32"), living, jax.random.key_data(key))
 
+    @at_full_precision
     def epoch(self, state: TrainState, inputs: Inputs, labels: Array) -> tuple[Any, ...]:
         """Show every sample once, in random order."""
         key, order_key = split_key(state.key)

@@ -24,7 +24,7 @@ from .identity import matching_rows, series_channels, unit_channels
 
 log = logging.getLogger(__name__)
 
-_OWN_TRACES = "disinhibit traces"
+_FIRST_TRACES = "disinhibit traces, format 1"
 
 
 def names_arrays(path: Path, options: DataOptions, like: Layout | None) -> bool:
@@ -124,7 +124,7 @@ def _read_inputs(
     if doubt > width / 2:
         log.warning("%s stores times only to %.2g s, for bins of %g s.", table.origin, doubt, width)
     bins = Bins(zero[:, None] + edges, max(min(doubt, width / 2), min(1e-3, width / 100)))
-    if (contents.file.notes or "").startswith(_OWN_TRACES):  # Their last step ends with the trial.
+    if contents.file.notes == _FIRST_TRACES:  # Their last spikes fall on the stop_time itself.
         bins.edges[np.abs(bins.edges[:, -1] - stop) < 1e-8, -1] += 1e-8
 
     sources, parts, channels = [], [], []
