@@ -85,11 +85,11 @@ def equinox_step(case, dtype="float64", **more):
 
 
 def assert_close(found, expected, tolerance, name=""):
-    """Every leaf within `tolerance` × (1 + the largest magnitude in that leaf)."""
+    """Every leaf of the same shape, and within `tolerance` × (1 + its largest magnitude)."""
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert np.isfinite(ours).all(), name
         allowed = tolerance * (1 + np.abs(theirs).max())
-        ours = np.broadcast_to(ours, np.shape(theirs))
+        assert np.shape(ours) == np.shape(theirs), name
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=allowed, err_msg=name)
 
 

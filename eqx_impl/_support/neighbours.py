@@ -93,7 +93,7 @@ class Neighbourhood(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self._modules = {name: own._replace(is_package=True)}
         self._modules |= {f"{name}.{key}": module for key, module in neighbours.items()}
 
-    def find_spec(self, name: str, *_: object) -> importlib.machinery.ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: object) -> importlib.machinery.ModuleSpec | None:
         if module := self._modules.get(name):
             return importlib.machinery.ModuleSpec(name, self, is_package=module.is_package)
         return None

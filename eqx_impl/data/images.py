@@ -174,8 +174,9 @@ def _extra_samples(stored: Any) -> tuple[int, ...]:
 
 def _deep_colour(where: str, stored: Any, options: DataOptions) -> np.ndarray:
     """Pillow keeps only 8 bits of each colour, but it knows what the channels mean."""
-    if stored.format == "PPM":
-        raise InputError(f"{where} is a PPM of more than 8 bits. Save it as PNG or TIFF.")
+    if stored.format == "PPM" or stored.mode == "CMYK":
+        what = "a PPM" if stored.format == "PPM" else "CMYK"
+        raise InputError(f"{where} is {what} of more than 8 bits. Save it as an RGB PNG or TIFF.")
     require_extra("imagecodecs", "images", f"{where} has 16 bits for each colour, and")
     import imagecodecs
 
@@ -185,8 +186,6 @@ def _deep_colour(where: str, stored: Any, options: DataOptions) -> np.ndarray:
         pixels = np.moveaxis(pixels, 0, -1)
     if options.before_format_4:
         return _over_white(pixels, False)
-    if stored.mode == "CMYK":
-        pixels = ((65535 - pixels[..., :3]) * (1 - pixels[..., 3:4] / 65535)).round()
     pixels = pixels[..., : 3 + stored.has_transparency_data]
     pixels = _over_white(pixels, _extra_samples(stored)[:1] == (1,))
     orientation = stored.getexif().get(ExifTags.Base.Orientation)

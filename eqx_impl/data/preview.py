@@ -1,6 +1,5 @@
 """What was read, before any training: as a report, an archive and a picture."""
 
-import dataclasses
 import logging
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from .dataset import prepare, with_gaps_handled
 from .encoding import class_labels
 from .options import DataOptions
 from .picture import draw_samples
-from .samples import Samples
+from .samples import Samples, Source
 from .sources import read_source
 
 log = logging.getLogger(__name__)
@@ -33,7 +32,7 @@ def preview(options: DataOptions, out: Path) -> str:
     read = {suffix: samples for suffix, samples in parts.items() if samples}
     if options.missing != "fill":
         read = {suffix: with_gaps_handled(s, options.missing) for suffix, s in read.items()}
-        source = dataclasses.replace(source, **{s[1:] or "train": x for s, x in read.items()})
+        source = Source(read[""], read.get("_test"), read.get("_validation"))
     try:
         dataset = prepare(source, options)
         are_classes = bool(dataset.encoding.classes)

@@ -163,7 +163,7 @@ class Stream(eqx.Module):
         middle, early = stretch((network if moving else None, living), self.waiting, False)
         (changed, living), late = stretch(middle, self.taught, targets is not None)
         whole = euler(early, late, 1)
-        # No signal says when to learn: `post` counts from the first step on.
+        # `post` counts from the first step on, and the presynaptic rate only while taught.
         seen = jax.tree.map(lambda x: x / self.taught, late._replace(post=whole.post))
         seen = seen if self.afferents else seen._replace(inputs=inputs)
         if plasticity and not moving:

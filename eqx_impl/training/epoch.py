@@ -12,10 +12,21 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from .._linalg import at_full_precision, take
 from .._support.compiling import Compiled
 from ..backprop import backprop_update
-from ..dynamics import Circuit, Controller, Inputs, Network, Outputs, constrained, soft_targets
+from ..dynamics import (
+    Circuit,
+    Controller,
+    Inputs,
+    Layers,
+    Network,
+    Outputs,
+    constrained,
+    microcircuits,
+    soft_targets,
+)
 from ..equilibrium import Equilibrium, Solver
 from ..extensions.stability import growth_rate
 from ..learning import Learner, Slow, Step
+from ..solvers.direct import DirectSolver
 from .augmentation import Augmentation
 from .scale import PotentialScale
 
@@ -37,7 +48,7 @@ class Totals(NamedTuple):
     control_cost: Array
     unsettled: Array
     out_of_steps: Array
-    feedback_squares: tuple[Array, ...] = ()  # Each layer's mean q², under layered feedback.
+    feedback_squares: tuple[Array, ...] = ()  # Each layer's mean q².
 
 
 class Probe(NamedTuple):
@@ -118,10 +129,8 @@ class Trainer(eqx.Module):
             out_of_steps = jnp.zeros_like(step.settled)
             for solve in (step.open_loop, step.closed_loop):
                 out_of_steps |= False if solve.out_of_steps is None else solve.out_of_steps
-            squares = [((a.excitation - a.u_inh) ** 2).mean(-1) for a in step.activities]
-            each = Totals(
-                step.control_cost, ~step.settled, out_of_steps, (*squares,) * bool(network.backward)
-            )
+            squares = tuple((q**2).mean(-1) for q in self._currents(network, step))
+            each = Totals(step.control_cost, ~step.settled, out_of_steps, squares)
             totals = jax.tree.map(lambda x: x.sum(where=counts), each)
             if self.stability_samples:
                 few = slice(self.stability_samples)
@@ -135,6 +144,13 @@ class Trainer(eqx.Module):
         optimiser = jax.tree.map(_with_dtype_of, optimiser, state.optimiser)
         network = constrained(self.circuit, optax.apply_updates(network, changes))
         return TrainState(network, optimiser, memory, key), totals, probe
+
+    def _currents(self, network: Network, step: Step) -> Layers:
+        """Each layer's q. Where the potentials show it exactly, that spares a pass through Q."""
+        is_exact = all(cells.is_solved for cells in microcircuits(self.circuit, network))
+        if is_exact and isinstance(self.solver, DirectSolver):
+            return tuple(layer.excitation - layer.u_inh for layer in step.activities)
+        return step.controller.currents(step.closed_loop.control)
 
 
 def as_targets(network: Network, labels: Any, soft_target: float) -> Outputs:

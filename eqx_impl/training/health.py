@@ -24,7 +24,6 @@ log = logging.getLogger(__name__)
 
 _SILENT_RATE = 0.01
 _LEAST_EXPLAINED = 0.02
-_FADED = 1e-3  # Of the strongest layer's feedback.
 _RUNAWAY_HERTZ = 1000
 _INTEGRATED_SAMPLES, _SAME_STATE = 8, 1e-2
 
@@ -74,17 +73,6 @@ def warn_if_untrained(model: Model, dataset: Dataset) -> None:
             "and try --scaling standard, more --epochs, a smaller --batch-size or another "
             "--learning-rate. --rule backprop shows whether the data can be learned at all.",
             finding,
-        )
-
-
-def warn_if_feedback_fades(metrics: Metrics) -> None:
-    """Warn of each layer that next to none of the layered feedback reaches."""
-    sizes = [x or 0 for name, x in metrics.items() if name.startswith("feedback_size_")]
-    for layer in (n for n, size in enumerate(sizes, 1) if size < _FADED * max(sizes)):
-        log.warning(
-            "Hidden layer %d gets next to no feedback: %.2g, where another gets %.2g. It will "
-            "hardly learn. Try another --init-gain, less --weight-decay, or fewer layers.",
-            *(layer, sizes[layer - 1], max(sizes)),
         )
 
 

@@ -28,7 +28,7 @@ from ..plasticity import Rule, SlowRule, Tangent
 from ..runs import run_folder
 from ..runs.checkpoint import Metrics, read_checkpoint, write_checkpoint
 from ..runs.settings import Settings, unused_settings, with_absolute_paths
-from . import health
+from . import feedback_checks, health
 from .building import Blueprint, initial_state, make_trainer
 from .epoch import Trainer, TrainState, probe_stability, run_epoch
 from .loading import inherit
@@ -125,7 +125,7 @@ def train(
         network, memory = jax.device_get((state.network, state.memory))
         model = dataclasses.replace(model, network=network, history=tuple(history), memory=memory)
         health.warn_if_untrained(model, dataset)
-        health.warn_if_feedback_fades(history[-1])
+        feedback_checks.warn_if_feedback_fades(history[-1])
         if settings.rule != "backprop" and not settings.stream:
             health.warn_if_misdescribed(trainer.circuit, network, dataset.validation.inputs)
     return model
@@ -232,6 +232,9 @@ def _epochs(
 ) -> Iterator[tuple[TrainState, Metrics]]:
     """The state and the metrics after each epoch that is still to be trained."""
     samples = len(dataset.train.inputs)
+    cut_off = feedback_checks.warn_before_training(
+        dataclasses.replace(model, network=state.network)
+    )
     for epoch in epochs:
         run_epoch.wait(trainer, state, *dataset.train)
         started = time.perf_counter()
@@ -249,6 +252,7 @@ def _epochs(
                 metrics[f"feedback_angle_{layer}"] = angles[layer - 1]
                 metrics[f"feedback_size_{layer}"] = float(squares / samples) ** 0.5
         health.check_finite(state, metrics, suspects)
+        cut_off = feedback_checks.warn_if_no_feedback(totals.feedback_squares, cut_off)
         if totals.unsettled:
             health.warn_of_unsettled(totals, samples, epoch, trainer.solver)
         if probe:

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -80,8 +81,8 @@ def matching_rows(origin: str, found: Channels, trained: Channels) -> list[int]:
 
 def _rows_by_id(origin: str, found: Channels, trained: Channels) -> list[int]:
     """An id that is repeated needs its probe too."""
-    ours: list[object] = list(found.ids)
-    wanted: list[object] = list(trained.ids)
+    ours: Sequence[object] = found.ids
+    wanted: Sequence[object] = trained.ids
     if (_repeated(ours) or _repeated(wanted)) and found.probes and trained.probes:
         ours, wanted = (
             [f"{probe}/{id_}" for probe, id_ in zip(side.probes, side.ids, strict=True)]
@@ -102,7 +103,7 @@ def _rows_by_id(origin: str, found: Channels, trained: Channels) -> list[int]:
     return [places[key] for key in wanted]
 
 
-def _repeated(keys: list[object]) -> list[object]:
+def _repeated(keys: Sequence[object]) -> list[object]:
     return [key for key, count in Counter(keys).items() if count > 1]
 
 

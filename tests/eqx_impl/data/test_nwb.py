@@ -79,7 +79,9 @@ def test_a_time_series_is_averaged_in_its_own_unit(tmp_path, clock):
     means = (10 * STARTS[:, None, None] + [2, 7]) * [[1], [-1]]
     found = read(path, features="dff", bin_width=0.5).inputs
     np.testing.assert_allclose(found, (0.5 * means + 3).reshape(30, 4))
-    with pytest.raises(InputError, match=r"no sorted units.*30 trials.*'dff'.*--features"):
+    with pytest.raises(
+        InputError, match=r"no sorted units.*30 trials.*'acquisition/dff'.*--features"
+    ):
         read(path)
     with pytest.raises(InputError, match=r"a sample every 0\.1 s"):
         read(path, features="dff", bin_width=0.01)

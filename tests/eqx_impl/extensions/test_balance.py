@@ -3,6 +3,7 @@ import numpy as np
 import optax
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from eqx_impl import Circuit, Convolution, Dale, Dense, InputError, random_network
 from eqx_impl.data import from_arrays
@@ -21,17 +22,21 @@ def rows(weights):
     return np.reshape(weights, (len(weights), -1))
 
 
-@pytest.mark.parametrize("dale", [False, True])
-@settings(max_examples=3)
-@given(seeds)
-def test_a_step_agrees_with_the_reference(dale, seed):
-    wiring = Dense(), Convolution((3,), 2, kernel=2), Dense()
+@settings(max_examples=12)
+@given(seeds, st.booleans(), st.floats(0.05, 2), *[st.integers(2, 3)] * 4)
+def test_a_step_agrees_with_the_reference(seed, dale, limit, channels, kernel, filters, units):
+    wiring = Dense(), Convolution((3,), channels, kernel=kernel), Dense()
     circuit = Circuit(connections=tuple(map(Dale, wiring)) if dale else wiring)
     # Like Adam, it is not linear, so both centrings show.
-    optimiser = Balancing(optax.clip(0.3), dale, backward=True)
+    optimiser = Balancing(optax.clip(limit), dale, backward=True)
     with jax.enable_x64(True):
         network = random_network(
-            jax.random.key(seed), (3, 6, 2, 5, 2), None, "float64", circuit, True
+            jax.random.key(seed),
+            (3, 3 * channels, filters, units, 2),
+            None,
+            "float64",
+            circuit,
+            True,
         )
         random = np.random.default_rng(seed)
         change = jax.tree.map(lambda w: random.normal(size=w.shape), network)
@@ -41,13 +46,13 @@ def test_a_step_agrees_with_the_reference(dale, seed):
     between = ((*n.weights[1:], *n.backward[:-1]) for n in (network, change, steps))
     for w, dw, step in zip(*(map(rows, each) for each in between), strict=True):
         if dale:
-            moved = w[:, :-1] + centred(dw[:, :-1]).clip(-0.3, 0.3)
+            moved = w[:, :-1] + centred(dw[:, :-1]).clip(-limit, limit)
             expected = np.column_stack(balanced_by_inhibition(moved))
         else:
-            expected = centred(w + centred(dw).clip(-0.3, 0.3))
+            expected = centred(w + centred(dw).clip(-limit, limit))
         assert_close(w + step, expected, 1e-12)
     rest = [(n.weights[0], *n.biases, n.readout, n.backward[-1]) for n in (steps, change)]
-    assert_close(rest[0], [x.clip(-0.3, 0.3) for x in rest[1]], 0)
+    assert_close(rest[0], [x.clip(-limit, limit) for x in rest[1]], 0)
 
 
 def test_b_still_meets_w_by_decay_alone():

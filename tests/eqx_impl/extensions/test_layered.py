@@ -4,9 +4,11 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import reference
 from eqx_impl import (
+    Activation,
     Assembly,
     Circuit,
     Convolution,
@@ -16,20 +18,24 @@ from eqx_impl import (
     jacobians,
     learning_step,
     linear_rule,
+    open_loop_state,
     random_network,
 )
 from eqx_impl._support.compiling import Compiled
 from eqx_impl.data import from_arrays
+from eqx_impl.dynamics import with_traced_numbers
+from eqx_impl.equilibrium import Trial
 from eqx_impl.extensions.diagnostics import angle
+from eqx_impl.extensions.layered import LayeredFeedback
 from eqx_impl.training import Settings, train
 from eqx_impl.training.building import start_training
-from eqx_impl.training.health import warn_if_feedback_fades
+from eqx_impl.training.feedback_checks import warn_if_feedback_fades
 from reference.extensions import convolution, layered
 from reference.extensions.assembly import Assembly as PlainAssembly
 from reference.extensions.dale import DaleWeights
 from reference.plasticity import batch_tangent
 from tests.eqx_impl.test_microcircuit import seeds
-from tests.support import SMALL, assert_close, blobs
+from tests.support import SMALL, activations, assert_close, blobs, cases, compiled, converted
 
 TONIC = {"gamma_exc": -12, "gamma_inh": -12, "rule": "linear", "feedback": "layered"}
 LEARNING = Learning(linear_rule, alpha=0.7, feedback="layered")
@@ -44,16 +50,23 @@ def drawn(seed, circuit, sizes=(3, 4, 4, 6, 2)):
 
 
 @pytest.mark.parametrize("wiring", ["dense", "dale", "convolution"])
-@settings(max_examples=3)
-@given(seeds)
-def test_a_step_agrees_with_the_reference(wiring, seed):
-    assembly = PlainAssembly() if wiring == "dense" else PlainAssembly(2, 0.5)
+@settings(max_examples=12)
+@given(seeds, activations, activations, *[st.floats(0.05, 1)] * 3, st.floats(0, 0.3))
+def test_a_step_agrees_with_the_reference(wiring, seed, exc, inh, alpha, k_p, k_i, kappa):
+    """The numbers are arrays, so that a wiring is compiled once."""
+    assembly = PlainAssembly() if wiring == "dense" else PlainAssembly(2, kappa)
     middle = {"dale": (Dale(),) * 2, "convolution": (Dale().wiring, Convolution(*GEOMETRY))}
     cells = {} if wiring == "dense" else {"microcircuit": Assembly(*assembly)}
-    circuit = Circuit(connections=middle.get(wiring, ()), **cells)
+    constants = {"k_p": k_p, "k_i": k_i}
+    circuit = Circuit(
+        Activation(*exc), Activation(*inh), connections=middle.get(wiring, ()), **cells, **constants
+    )
     with jax.enable_x64(True):
         network, x, targets = jax.device_get(drawn(seed, circuit))
-        step = jax.device_get(step_of(circuit, network, x, targets, LEARNING))
+        circuit, learning = with_traced_numbers(
+            (circuit, dataclasses.replace(LEARNING, alpha=alpha)), "float64"
+        )
+        step = jax.device_get(step_of(circuit, network, x, targets, learning))
 
     def dense(w, layer):
         if wiring == "dale" and layer < 2:
@@ -66,9 +79,9 @@ def test_a_step_agrees_with_the_reference(wiring, seed):
     plain = reference.Network(weights, [np.zeros(len(w)) for w in weights], network.readout)
 
     def feedback(circuit, _, rest):
-        return [layered.layered_feedback(circuit, backward, s, 0.7, assembly) for s in rest]
+        return [layered.layered_feedback(circuit, backward, s, alpha, assembly) for s in rest]
 
-    rule, circuit = reference.linear_rule, reference.Circuit()
+    rule, circuit = reference.linear_rule, reference.Circuit(exc, inh, **constants)
     theirs = assembly.learn_from_batch(
         circuit, plain, x, targets, rule, feedback, batch_tangent, "direct"
     )
@@ -82,6 +95,27 @@ def test_a_step_agrees_with_the_reference(wiring, seed):
     if wiring == "convolution":
         change = convolution.fold(GEOMETRY, change, np.zeros(16))[0]
     assert_close(step.update.backward[::2], (change, theirs.update.readout), 1e-9)
+
+
+@settings(max_examples=10)
+@given(cases(), seeds)
+def test_any_shape_gets_the_reference_s_currents(case, seed):
+    circuit, network, x, _, learning = converted(case)
+    random = np.random.default_rng(seed)
+    backward = [random.normal(size=w.shape) for w in network.above]
+    control = random.normal(size=case.targets.shape)
+
+    def currents(circuit, network):
+        trial = Trial(circuit, network, x, open_loop_state(circuit, network, x), None, None, None)
+        return LayeredFeedback(learning.alpha).weights((), trial)[0].to_units(control)
+
+    ours = compiled(currents, circuit, dataclasses.replace(network, backward=tuple(backward)))
+    for sample, (inputs, c) in enumerate(zip(x, control, strict=True)):
+        rest = reference.open_loop(case.circuit, case.network, inputs).state
+        matrices = layered.layered_feedback(
+            case.circuit, backward, rest, learning.alpha, PlainAssembly()
+        )
+        assert_close([q[sample] for q in ours], [q @ c for q in matrices], 1e-9)
 
 
 def test_b_s_update_and_the_feedback_know_nothing_of_w(x64):

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pynwb
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 import reference
 from eqx_impl import InputError, RunError, simulate
@@ -55,27 +56,59 @@ def as_life(network, living):
     return plain.Life(weights, list(network.backward), layers, *state)
 
 
-@pytest.mark.parametrize(
-    "more",
-    [
-        {"beta_inh": 1.3},
-        {"every_step": True, "assembly": 2, "kappa": 1, "vip": 0.01},
-        {"spikes": "exc,inh", "vip": 8, "alpha": 30},
-        {"spikes": "exc,inh,vip,input", "vip": 8, "alpha": 30, "assembly": 2, "every_step": True},
-    ],
-    ids=str,
+@st.composite
+def streams(draw):
+    """Any circuit that the reference's stream has, with short stimuli."""
+    assembly, vip = draw(st.integers(1, 2)), draw(st.none() | st.floats(0.01, 10))
+    populations = ["exc", "inh", "input", *["vip"] * bool(vip)]
+    waiting = draw(st.integers(0, 30))
+    return RATES.replace(
+        hidden=[assembly * n for n in draw(st.lists(st.integers(1, 3), min_size=1, max_size=3))],
+        assembly=assembly,
+        kappa=draw(st.floats(0, 1)),
+        vip=vip,
+        spikes=draw(st.lists(st.sampled_from(populations), unique=True)),
+        every_step=draw(st.booleans()),
+        beta_inh=draw(st.floats(0.7, 1.5)),
+        alpha=draw(st.floats(0.3, 30)),
+        k_p=draw(st.floats(0.05, 0.5)),
+        k_i=draw(st.floats(0.05, 0.5)),
+        tau_exc=draw(st.floats(0.01, 0.03)),
+        tau_inh=draw(st.floats(0.003, 0.01)),
+        learning_rate=draw(st.floats(0.1, 1)),
+        readout_rate=draw(st.floats(0.01, 0.1)),
+        weight_decay=draw(st.floats(0, 0.02)),
+        target_delay=waiting / 1000,
+        stimulus_time=(waiting + draw(st.integers(30, 60))) / 1000,
+        seed=draw(seeds),
+    )
+
+
+@settings(max_examples=14)
+@given(streams())
+@example(RATES.replace(hidden=(6, 4), spikes="exc,inh", vip=8, alpha=30))
+@example(
+    RATES.replace(hidden=(6, 4), spikes="exc,inh,vip,input", vip=8, assembly=2, every_step=True)
 )
-@settings(max_examples=3)
-@given(seeds)
-def test_a_stream_agrees_with_the_reference(more, seed):
-    s = RATES.replace(hidden=(6, 4), dtype="float64", seed=seed, weight_decay=0.01, **more)
+def test_a_stream_agrees_with_the_reference(drawn):
+    s = drawn.replace(dtype="float64")
     exc, inh = reference.Activation(1, -12), reference.Activation(s.beta_inh, -12)
-    circuit, assembly = reference.Circuit(exc, inh), Assembly(s.assembly, s.kappa)
+    circuit = reference.Circuit(
+        exc, inh, **s.model_dump(include={"tau_exc", "tau_inh", "k_p", "k_i"})
+    )
+    assembly = Assembly(s.assembly, s.kappa)
     cells = [microcircuit.pairs(circuit, n, assembly) for n in s.hidden]
     cells = [microcircuit.with_vip(layer, s.vip) if s.vip else layer for layer in cells]
-    rates = {"rate": s.learning_rate, "readout_rate": s.readout_rate, "decay": 0.01}
-    stream = plain.Stream(circuit, cells, assembly, s.alpha, every_step=s.every_step, **rates)
-    random = np.random.default_rng(seed)
+    rates = {"rate": s.learning_rate, "readout_rate": s.readout_rate, "decay": s.weight_decay}
+    steps = (
+        s.time_step,
+        round(1000 * s.target_delay),
+        round(1000 * (s.stimulus_time - s.target_delay)),
+    )
+    stream = plain.Stream(
+        circuit, cells, assembly, s.alpha, *steps, every_step=s.every_step, **rates
+    )
+    random = np.random.default_rng(s.seed)
     with jax.enable_x64(True):
         trainer, state = started(s)
         network, living = state.network, state.memory
