@@ -3,7 +3,8 @@
     python benchmarks/readers.py
 
 Each file has 20 columns of numbers. The tables also have a category, free text and missing cells.
-The NWB file has 20 units, with five spikes for each trial.
+The NWB file has 20 units, with five spikes for each trial, or a series of 20 channels at 100 Hz.
+The numbers are made up: only their amount matters here.
 """
 
 import logging
@@ -15,6 +16,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import h5py
+import netCDF4
 import numpy as np
 import openpyxl
 import pyarrow as pa
@@ -22,8 +24,8 @@ import pyarrow.csv
 import pyarrow.parquet
 import pynwb
 import scipy.io
+from record import record
 
-from eqx_impl._support.tables import markdown_table
 from eqx_impl.data.dataset import prepare
 from eqx_impl.data.options import DataOptions
 from eqx_impl.data.sources import read_source
@@ -34,7 +36,9 @@ ROWS = {
     ".parquet": 50_000,
     ".mat": 100_000,
     ".h5": 100_000,
+    ".nc": 100_000,
     ".nwb": 20_000,
+    ".series.nwb": 2_000,
 }
 
 
@@ -48,11 +52,19 @@ def write(path: Path, rows: int) -> None:
     elif path.suffix == ".h5":
         with h5py.File(path, "w") as file:
             file["x"], file["y"] = x, y
+    elif path.suffix == ".nc":
+        with netCDF4.Dataset(path, "w") as dataset:
+            axes = dataset.createDimension("trial", rows), dataset.createDimension("cell", 20)
+            dataset.createVariable("x", "f8", axes)[:] = x
+            dataset.createVariable("y", "i8", axes[:1])[:] = y
     elif path.suffix == ".nwb":
         file, starts = pynwb.NWBFile("made up", "0", datetime.now(UTC)), np.arange(rows) * 1.0
         trials = {"start_time": starts, "stop_time": starts + 0.5, "label": y}
         cells = [pynwb.core.VectorData(name=n, description=n, data=v) for n, v in trials.items()]
         file.trials = pynwb.epoch.TimeIntervals(name="trials", id=np.arange(rows), columns=cells)
+        if ".series" in path.suffixes:
+            signal = {"data": x.repeat(100, axis=0), "timestamps": np.arange(100 * rows) / 100}
+            file.add_acquisition(pynwb.TimeSeries(name="signal", unit="a.u.", **signal))
         for unit in range(20):
             file.add_unit(
                 spike_times=np.sort(np.random.default_rng(unit).uniform(0, rows, 5 * rows))
@@ -71,7 +83,8 @@ def write(path: Path, rows: int) -> None:
 def read(path: Path) -> tuple[float, float]:
     """Seconds, and megabytes beyond those of the imports."""
     logging.disable(logging.WARNING)
-    options, started = DataOptions(dataset=str(path)), time.perf_counter()
+    features = ("signal",) * (".series" in path.suffixes)
+    options, started = DataOptions(dataset=str(path), features=features), time.perf_counter()
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     prepare(read_source(options), options)
     after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -79,16 +92,16 @@ def read(path: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    table = [["", "rows", "s", "MB", "ten times: s", "MB"]]
+    table = [["file", "rows", "seconds", "megabytes", "ten_times_seconds", "ten_times_megabytes"]]
     fresh = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
     with fresh, tempfile.TemporaryDirectory() as folder:
         for suffix, rows in ROWS.items():
-            table.append([suffix, f"{rows:,}"])
+            table.append([suffix, str(rows)])
             for count in (rows, 10 * rows):
                 fresh.apply(write, (path := Path(folder, f"{count}{suffix}"), count))
                 seconds, megabytes = fresh.apply(read, (path,))
                 table[-1] += [f"{seconds:.2f}", f"{megabytes:.0f}"]
-    print(markdown_table(table))
+    record("readers", table)
 
 
 if __name__ == "__main__":

@@ -2,29 +2,30 @@
 
     python benchmarks/scaling.py
 
-The data is random and shaped like Fashion-MNIST's. Sizes are timed in turn, round after round.
+The data is Fashion-MNIST, and each network first learns it for five epochs. For 100 classes, a
+sample is the top half of one image above the bottom half of the next.
 """
 
-import statistics
-import time
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import typer
+from record import in_turns, record
 
-from eqx_impl._support.tables import markdown_table
-from eqx_impl.data.encoding import Encoding, Scaling
+from eqx_impl.data.dataset import Dataset, prepare
+from eqx_impl.data.sources import read_source
 from eqx_impl.training import Settings
 from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import run_epoch
 
-INPUTS, ROUNDS = 784, 5
+INPUTS, ROUNDS, EPOCHS = 784, 5, 5
 
 
 class Size(NamedTuple):
-    samples: int = 6000
+    samples: int = 5400
     width: int = 256
     depth: int = 1
     classes: int = 10
@@ -45,61 +46,41 @@ class Size(NamedTuple):
 
 SIZES = {
     "base": Size(),
-    "10 × samples": Size(samples=60_000),
+    "10 × samples": Size(samples=54_000),
     "10 × width": Size(width=2560),
     "10 × depth": Size(depth=10),
     "10 × classes": Size(classes=100),
 }
 
 
-def build(size: Size) -> tuple[Any, float]:
+def build(size: Size, data: Dataset) -> tuple[Any, float]:
     """An epoch that is ready to run, and the megabytes of its data, state and scratch space."""
-    random = np.random.default_rng(0)
-    inputs = random.random((size.samples, INPUTS), np.float32)
-    labels = random.integers(size.classes, size=size.samples, dtype=np.int32)
-    classes = tuple(map(str, range(size.classes)))
-    encoding = Encoding(
-        inputs=INPUTS,
-        image_shape=(),
-        input_scaling=Scaling(),
-        classes=classes,
-        target_scaling=Scaling(),
-    )
+    inputs, labels = (array[: size.samples] for array in data.train)
+    if size.classes == 100:
+        inputs = np.hstack([inputs[:, : INPUTS // 2], np.roll(inputs[:, INPUTS // 2 :], 1, axis=0)])
+        labels = 10 * labels + np.roll(labels, 1)
+    encoding = data.encoding.model_copy(update={"classes": tuple(map(str, range(size.classes)))})
     trainer, state = start_training(Settings(hidden=(size.width,) * size.depth), encoding)
     arguments = jax.device_put((state, inputs, labels))
+    for _ in range(EPOCHS):
+        arguments = run_epoch(trainer, *arguments)[0], *arguments[1:]
     program = run_epoch.wait(trainer, *arguments)
     memory: Any = program.memory_analysis()
     used = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     return partial(run_epoch, trainer, *arguments), used / 1e6
 
 
-def seconds(epoch: Any) -> float:
-    started = time.perf_counter()
-    _, totals, _ = jax.block_until_ready(epoch())
-    assert not totals.unsettled
-    return time.perf_counter() - started
-
-
-def main() -> None:
-    epochs, megabytes = zip(*map(build, SIZES.values()), strict=True)
-    _warm_up, *timed = (list(map(seconds, epochs)) for _ in range(ROUNDS + 1))
-    rows = [
-        [
-            name,
-            f"{size.arithmetic() / Size().arithmetic():.1f}",
-            f"{statistics.median(times[i] for times in timed):.2f}",
-            f"{statistics.median(times[i] / times[0] for times in timed):.1f}",
-            f"{megabytes[i]:.0f}",
-            f"{megabytes[i] / megabytes[0]:.1f}",
-        ]
-        for i, (name, size) in enumerate(SIZES.items())
-    ]
-    print(
-        markdown_table(
-            [["", "arithmetic ×", "epoch, s", "time ×", "memory, MB", "memory ×"], *rows]
-        )
-    )
+def main(dataset: str = "fashion-mnist") -> None:
+    data = prepare(read_source(Settings(dataset=dataset)), Settings(dataset=dataset))
+    epochs, megabytes = zip(*(build(size, data) for size in SIZES.values()), strict=True)
+    header = ["size", "arithmetic_ratio", "seconds", "time_ratio", "megabytes", "memory_ratio"]
+    rows: list[list[object]] = [[*header, "unsettled"]]
+    each = zip(SIZES.items(), in_turns(epochs, ROUNDS), megabytes, epochs, strict=True)
+    for (name, size), times, used, epoch in each:
+        arithmetic, unsettled = size.arithmetic() / Size().arithmetic(), int(epoch()[1].unsettled)
+        rows.append([name, arithmetic, *times, used, used / megabytes[0], unsettled])
+    record("scaling", rows)
 
 
 if __name__ == "__main__":
-    main()
+    typer.run(main)

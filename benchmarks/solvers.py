@@ -6,26 +6,24 @@ python benchmarks/solvers.py --dataset FOLDER
 import jax
 import numpy as np
 import typer
+from record import record
 
 from eqx_impl.training import Settings, train
 
 
 def main(dataset: str = "fashion-mnist") -> None:
     models = {s: train(Settings(dataset=dataset, solver=s, epochs=1)) for s in ("direct", "ode")}
-    for solver, model in models.items():
-        print(solver, model.history[0])
-    direct, ode = (model.network for model in models.values())
-    for (path, ours), theirs in zip(
-        jax.tree.leaves_with_path(direct), jax.tree.leaves(ode), strict=True
-    ):
-        largest, relative = (
-            np.abs(ours - theirs).max(),
-            np.linalg.norm(ours - theirs) / np.linalg.norm(ours),
+    direct, ode = models.values()
+    rows: list[list[object]] = [["quantity", "direct", "ode", "largest_difference"]]
+    for key in ("test_accuracy", "validation_accuracy"):
+        rows.append([key, direct.history[0][key], ode.history[0][key], ""])
+    each = zip(jax.tree.leaves_with_path(direct.network), jax.tree.leaves(ode.network), strict=True)
+    for (path, ours), theirs in each:
+        norms = (float(np.linalg.norm(x)) for x in (ours, theirs))
+        rows.append(
+            [f"norm of {jax.tree_util.keystr(path)}", *norms, float(np.abs(ours - theirs).max())]
         )
-        print(
-            f"{jax.tree_util.keystr(path)}: largest difference {largest:.1e}, "
-            f"relative {relative:.1e}"
-        )
+    record("solvers", rows)
 
 
 if __name__ == "__main__":

@@ -1,149 +1,109 @@
-"""The cost of a learning step on Fashion-MNIST, in steps of plain JAX backprop.
+"""The cost of a learning step on real data and trained weights, in steps of plain JAX backprop.
 
-    python benchmarks/speed.py --dataset FOLDER --sweep runs/table1
+    disinhibit sweep benchmarks/speed.toml
+    python benchmarks/speed.py runs/speed
 
-All variants are timed in turn, round after round, and each is divided by the baseline of its own
-round, so that a machine whose speed drifts still gives fair ratios.
+Each run goes on from its checkpoint, and the baseline from that of backprop's run.
 """
 
-import resource
-import statistics
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
 import jax
-import optax
 import typer
+from jax import Array
+from plain_backprop import BATCH, plain_epoch
+from record import in_turns, record
 
+from eqx_impl import Microcircuit
 from eqx_impl._support.compiling import Compiled
-from eqx_impl._support.tables import markdown_table
-from eqx_impl.data.dataset import Dataset, prepare
-from eqx_impl.data.sources import read_source
 from eqx_impl.runs.checkpoint import read_checkpoint
-from eqx_impl.runs.run_folder import CHECKPOINT, RESULT
-from eqx_impl.sweeps.grid import Cell, table1_cells
-from eqx_impl.training import Settings, train
-from eqx_impl.training.building import start_training
-from eqx_impl.training.epoch import train_epoch
+from eqx_impl.runs.run_folder import CHECKPOINT, read_config
+from eqx_impl.sweeps.grid import read_cells
+from eqx_impl.training import Settings, load_model
+from eqx_impl.training.building import Blueprint, initial_state, make_trainer
+from eqx_impl.training.epoch import probe_stability, train_epoch
+from eqx_impl.training.evaluation import original_data
+from eqx_impl.training.own_parts import Parts
 
-BATCH = 100
-STEPS = {"direct": 60, "ode": 2}
-ADAM = optax.adam(1e-3)
+Cells = dict[str, Array]
+Timed = tuple[str, int, Callable[[], Any]]  # What differs from the run, its steps, and its epoch.
 
-
-class Variant(NamedTuple):
-    name: str
-    steps: int
-    runs: dict[str, Callable[[], Any]]  # With fresh and with trained weights.
-    compile_seconds: float
-    megabytes: float
+_SHOWN = ("rule", "feedback", "alpha", "assembly", "epochs")
 
 
-def plain_epoch(state: Any, inputs: jax.Array, labels: jax.Array) -> Any:
-    """The baseline, which uses nothing of this project but the same compiler options."""
+class WrittenPair(Microcircuit):
+    """The paper's pair, without its closed form."""
 
-    def loss(parameters: Any, x: jax.Array, y: jax.Array) -> jax.Array:
-        layers, readout = parameters
-        for weights, bias in layers:
-            x = jax.nn.softplus(x @ weights + bias)
-        return optax.softmax_cross_entropy_with_integer_labels(x @ readout, y).mean()
+    def velocity(self, u: Cells, r: Cells, drive: Array, current: Array) -> Cells:
+        return {
+            "exc": (drive - r["inh"] - u["exc"]) / self.circuit.tau_exc,
+            "inh": (r["exc"] - current - u["inh"]) / self.circuit.tau_inh,
+        }
 
-    def step(state: Any, rows: jax.Array) -> tuple[Any, None]:
-        parameters, moments = state
-        changes, moments = ADAM.update(
-            jax.grad(loss)(parameters, inputs[rows], labels[rows]), moments
+
+def runs_by_network(sweep: Path) -> dict[str, list[Path]]:
+    """The folders of speed.toml by their layers, with backprop's first."""
+    groups: dict[str, list[Path]] = {}
+    cells = read_cells(Path(__file__).with_name("speed.toml"), 1, {})
+    for cell in sorted(cells, key=lambda cell: cell.settings.rule != "backprop"):
+        layers = ",".join(map(str, cell.settings.conv + cell.settings.hidden))
+        groups.setdefault(layers, []).append(sweep / cell.name)
+    return groups
+
+
+def variants(run: Path, inputs: Array, labels: Array, samples: int) -> Iterator[Timed]:
+    """The run itself, and other ways to take its steps."""
+    config = read_config(run)
+    settings = config.settings
+
+    def timed(name: str, steps: int = 0, parts: Parts = Parts(), **changes: Any) -> Timed:
+        own = settings.replace(epochs=2 * settings.epochs, **changes)  # A cosine must not be at 0.
+        trainer = make_trainer(own, config.encoding, parts, samples)
+        like = initial_state.prepare(trainer, Blueprint.of(own, config.encoding))
+        state = jax.device_put(read_checkpoint(run / CHECKPOINT, like)[0])
+        rows = slice(steps * BATCH or None)
+        epoch = partial(Compiled(train_epoch), trainer, state, inputs[rows], labels[rows])
+        return name, len(inputs[rows]) // BATCH, epoch
+
+    yield timed("")
+    if settings.feedback_norm == "probe":
+        yield timed("exact norm", feedback_norm="exact")
+    elif settings.is_layered and not settings.conv:
+        yield timed("tolerance 1e-4", tolerance=1e-4)
+    elif (settings.rule, settings.feedback) == (Settings().rule, Settings().feedback):
+        yield timed("from its equations", 20, Parts(microcircuit=WrittenPair()))
+        yield timed("ode solver", 1, solver="ode")
+        _, _, epoch = timed("", 1)
+        state, _, probe = epoch()
+        circuit = make_trainer(settings, config.encoding).circuit
+        yield (
+            "the stability check, once an epoch",
+            1,
+            partial(probe_stability, circuit, state.network, probe),
         )
-        return (optax.apply_updates(parameters, changes), moments), None
-
-    order = jax.random.permutation(jax.random.key(0), len(inputs))
-    return jax.lax.scan(step, state, order.reshape(-1, BATCH))[0]
 
 
-def build(
-    name: str, epoch: Any, states: dict[str, Any], data: Dataset, steps: int, *trainer: Any
-) -> Variant:
-    batches = jax.device_put([array[: steps * BATCH] for array in data.train])
-    states = jax.device_put(states)
-    started = time.perf_counter()
-    program = Compiled(epoch)
-    memory = program.wait(*trainer, states["fresh"], *batches).memory_analysis()
-    seconds = time.perf_counter() - started
-    runs: dict[str, Any] = {
-        key: partial(program, *trainer, state, *batches) for key, state in states.items()
-    }
-    return Variant(name, steps, runs, seconds, memory.temp_size_in_bytes / 1e6)
-
-
-def variants(cells: list[Cell], sweep: Path, data: Dataset) -> list[Variant]:
-    """The baseline first. Each variant's trained state is that of its own run in Table 1."""
-    built = []
-    for cell in cells:
-        settings, folder = cell.settings, sweep / cell.name
-        if not (folder / RESULT).exists():
-            train(settings, out=folder, resume=True)
-        fresh = start_training(settings, data.encoding)[1]
-        states = {"fresh": fresh, "trained": read_checkpoint(folder / CHECKPOINT, fresh)[0]}
-        if settings.rule == "backprop":
-            plain = {key: plain_state(state.network) for key, state in states.items()}
-            built.append(build("plain JAX backprop", plain_epoch, plain, data, STEPS["direct"]))
-        is_default = (settings.rule, settings.feedback) == ("exact", "per-sample")
-        for solver in ("direct", "ode") if is_default else ("direct",):
-            trainer = start_training(settings.replace(solver=solver), data.encoding)[0]
-            name = f"{solver}, {settings.rule}, {settings.feedback}"
-            name = "our backprop" if settings.rule == "backprop" else name
-            built.append(build(name, train_epoch, states, data, STEPS[solver], trainer))
-    return built
-
-
-def plain_state(network: Any) -> Any:
-    layers = [(w.T, b) for w, b in zip(network.weights, network.biases, strict=True)]
-    parameters = (layers, network.readout.T)
-    return parameters, ADAM.init(parameters)
-
-
-def milliseconds(variant: Variant, weights: str) -> float:
-    started = time.perf_counter()
-    jax.block_until_ready(variant.runs[weights]())
-    return 1000 * (time.perf_counter() - started) / variant.steps
-
-
-def report(built: list[Variant], rounds: int) -> str:
-    rows = [[variant.name] for variant in built]
-    for weights in ("fresh", "trained"):
-        _warm_up, *timed = ([milliseconds(v, weights) for v in built] for _ in range(rounds + 1))
-        for index, row in enumerate(rows):
-            row.append(f"{statistics.median(times[index] for times in timed):.2f}")
-            row.append(f"{statistics.median(times[index] / times[0] for times in timed):.2f}")
-    for row, variant in zip(rows, built, strict=True):
-        row += [f"{variant.compile_seconds:.1f}", f"{variant.megabytes:.0f}"]
-    header = ["", "fresh, ms", "ratio", "trained, ms", "ratio", "compile, s", "scratch, MB"]
-    return markdown_table([header, *rows])
-
-
-def main(
-    dataset: Annotated[str, typer.Option(help="Fashion-MNIST, by name or path.")] = "fashion-mnist",
-    sweep: Annotated[Path, typer.Option(help="Table 1's runs. Missing ones are trained.")] = Path(
-        "runs/table1"
-    ),
-    rounds: Annotated[int, typer.Option(min=1)] = 21,
-) -> None:
-    settings = Settings(dataset=dataset)
-    data = prepare(read_source(settings), settings)
-    cells = [
-        c
-        for c in table1_cells(1, {"fashion-mnist": dataset})
-        if c.labels["dataset"] == "fashion-mnist"
-    ]
-    for depth in (1, 3):
-        built = variants([c for c in cells if len(c.settings.hidden) == depth], sweep, data)
-        print(f"Hidden layers: {depth}\n\n{report(built, rounds)}\n", flush=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-    print(
-        f"Peak memory of this process, with every variant loaded: {peak:.0f} MB (as Linux counts)"
-    )
+def main(sweep: Path, rounds: int = 11) -> None:
+    rows: list[list[object]] = [["layers", *_SHOWN, "variant", "milliseconds", "ratio"]]
+    for layers, runs in runs_by_network(sweep).items():
+        data, baseline = original_data(runs[0]).train, load_model(runs[0])
+        steps = 5 if baseline.settings.conv else 100
+        inputs, labels = jax.device_put([array[: steps * BATCH] for array in data])
+        plain = "plain JAX", steps, plain_epoch(baseline.network, inputs, labels)
+        entries = [(runs[0], plain)]
+        entries += [
+            (run, v) for run in runs for v in variants(run, inputs, labels, len(data.inputs))
+        ]
+        times = in_turns([epoch for _, (_, _, epoch) in entries], rounds)
+        for (run, (name, own_steps, _)), (seconds, ratio) in zip(entries, times, strict=True):
+            shown = map(read_config(run).settings.value, _SHOWN)
+            rows.append(
+                [layers, *shown, name, 1000 * seconds / own_steps, ratio * steps / own_steps]
+            )
+    record("speed", rows)
 
 
 if __name__ == "__main__":

@@ -14,8 +14,7 @@ import time
 from pathlib import Path
 
 import typer
-
-from eqx_impl._support.tables import markdown_table
+from record import record
 
 HERE = Path(__file__).resolve().parent
 CLI = str(HERE.parent / "cli.py")
@@ -45,17 +44,17 @@ def one_round() -> list[float]:
     return seconds
 
 
-def main(rounds: int = 5) -> None:
+def main(rounds: int = 3) -> None:
     timed = [one_round() for _ in range(rounds)]
     rows = [
         [
             name,
-            f"{statistics.median(times[i] for times in timed):.1f}",
-            f"{statistics.median(times[i] / times[0] for times in timed):.2f}",
+            statistics.median(times[i] for times in timed),
+            statistics.median(times[i] / times[0] for times in timed),
         ]
         for i, name in enumerate(COMMANDS)
     ]
-    print(markdown_table([["", "seconds", "ratio"], *rows]))
+    record("start_up", [["command", "seconds", "ratio"], *rows])
 
 
 if __name__ == "__main__":

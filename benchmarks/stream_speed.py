@@ -3,14 +3,16 @@
     python3 -m venv build/brian && build/brian/bin/pip install brian2 'numpy<2.3' setuptools
     taskset -c 0 python benchmarks/stream_speed.py build/brian/bin/python --dataset mnist
 
-Each time is the least of three runs, without compiling. It needs a C and a C++ compiler.
+Each time is the least of three runs, without compiling, of a network that has first learned from
+10,000 images. It needs a C and a C++ compiler.
 """
 
 import ctypes
+import dataclasses
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,11 +20,11 @@ from typing import Any
 import jax
 import numpy as np
 import typer
+from record import record
 from stream_picture import recorded
 
 from eqx_impl import open_loop_state
 from eqx_impl._support.compiling import Compiled
-from eqx_impl._support.tables import markdown_table
 from eqx_impl.data.dataset import Dataset, prepare
 from eqx_impl.data.sources import read_source
 from eqx_impl.runs.config_file import read_config_file
@@ -35,7 +37,9 @@ from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import as_targets, run_epoch, split_key
 
 HERE = Path(__file__).parent
-STIMULI = 1000
+STIMULI, LEARNED = 1000, 10_000
+
+Row = list[object]
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -52,9 +56,17 @@ def example(name: str, **changes: Any) -> Settings:
     return Settings(**values).replace(schedule="constant", **changes)
 
 
+def trained(settings: Settings, data: Dataset) -> tuple[Any, Any]:
+    """The trainer, and its first state with the weights that it has learned."""
+    trainer, state = start_training(settings, data.encoding)
+    inputs, labels = (x[-LEARNED:] for x in data.train)
+    end = run_epoch(trainer, state, inputs.astype(settings.dtype), labels)[0]
+    return trainer, dataclasses.replace(state, network=end.network)
+
+
 def ours(settings: Settings, data: Dataset, stimuli: int) -> tuple[float, Any, dict[str, Any]]:
     """The seconds for one pass, the network after it, and the same problem for the peers."""
-    trainer, state = start_training(settings, data.encoding)
+    trainer, state = trained(settings, data)
     inputs, labels = jax.device_put([x[:stimuli] for x in data.train])
     inputs = inputs.astype(settings.dtype)
     seconds, (end, *_) = timed(partial(run_epoch, trainer, state, inputs, labels))
@@ -108,48 +120,29 @@ def in_brian(python: Path, kind: str, problem: dict[str, Any]) -> dict[str, Any]
         return dict(np.load(f"{folder}/out.npz"))
 
 
-def distance(problem: dict[str, Any], network: Any, theirs: dict[str, Any]) -> str:
+def distance(problem: dict[str, Any], network: Any, theirs: dict[str, Any]) -> float:
     """‖their ΔW − our ΔW‖ / ‖our ΔW‖ in the hidden layer."""
     change = np.asarray(network.weights[0]) - problem["weights"]
-    return f"{np.linalg.norm(theirs['weights'] - network.weights[0]) / np.linalg.norm(change):.0e}"
+    return float(np.linalg.norm(theirs["weights"] - network.weights[0]) / np.linalg.norm(change))
 
 
-def speeds(brian: Path, data: Dataset) -> str:
-    rows = [["", "ours, ms", "C, ms", "Brian 2, ms", "ours / C", "Brian 2 / ours"]]
+def speeds(brian: Path, data: Dataset) -> Iterator[Row]:
     for name in ("stream", "spiking"):
         seconds, _, problem = ours(example(name), data, STIMULI)
         peers = in_c(problem), in_brian(brian, "stream", problem)
-        times = np.array([seconds, *(peer["seconds"] for peer in peers)]) * 1000 / STIMULI
-        figures = (f"{x:.2f}" for x in (*times, times[0] / times[1], times[2] / times[0]))
-        rows.append([name, *figures])
-    return markdown_table(rows)
+        times = (1000 * float(x) / STIMULI for x in (seconds, *(peer["seconds"] for peer in peers)))
+        yield [f"{name}: milliseconds for a stimulus", *times]
 
 
-def scaling(data: Dataset) -> str:
-    rows = [["", "cells", "stimuli", "ms for each", "scratch, kB"]]
-    for name in ("stream", "spiking"):
-        for cells, stimuli in ((256, 300), (256, 3000), (2560, 300)):
-            seconds, (*start, _), _ = ours(example(name, hidden=cells), data, stimuli)
-            program = run_epoch.wait(*start, *(x[:stimuli] for x in data.train))
-            scratch = program.memory_analysis().temp_size_in_bytes // 1000
-            rows.append(
-                [name, *map(str, (cells, stimuli, round(1000 * seconds / stimuli, 2), scratch))]
-            )
-    return markdown_table(rows)
-
-
-def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> str:
+def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> Iterator[Row]:
     """A small network, briefly, and in float64: learning amplifies rounding. C has float32."""
-    lines = []
     for name in ("stream", "spiking"):
         with jax.enable_x64(True):
             settings = example(name, hidden=16, dtype="float64")
             _, (trainer, state, end), problem = ours(settings, data, stimuli)
             peers = in_c(problem), in_brian(brian, "stream", problem | {"record": True})
             apart = [distance(problem, end, peer) for peer in peers]
-            lines.append(
-                f"{name}: ΔW differs from C's by {apart[0]}, and from Brian's by {apart[1]}"
-            )
+            yield [f"{name}: relative difference of the weight change", "", *apart]
             if settings.spikes:
                 traces = recorded(trainer, state, problem["inputs"], problem["targets"])
     for name in ("exc", "inh"):
@@ -157,12 +150,13 @@ def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> str:
         cells, times = events[events[:, 1] < 0.15 * stimuli - 5e-4].T
         theirs = np.zeros_like(fired)
         theirs[np.round(times / 0.001).astype(int), cells.astype(int)] = True
-        lines.append(f"{name}: {fired.sum()} spikes; Brian differs in {np.sum(theirs != fired)}")
-    return "\n".join(lines)
+        yield [f"{name}: spikes, and those that differ", fired.sum(), "", np.sum(theirs != fired)]
 
 
-def simulator(brian: Path, data: Dataset, duration: float = 8.0, step: float = 1e-4) -> str:
-    trainer, state = start_training(Settings(), data.encoding)
+def simulator(
+    brian: Path, data: Dataset, duration: float = 8.0, step: float = 1e-4
+) -> Iterator[Row]:
+    trainer, state = trained(Settings(), data)
     circuit, network, x = trainer.circuit, state.network, jax.device_put(data.train.inputs[:1])
     rest = open_loop_state(circuit, network, x)
     pulse = {"population": "inh", "start": duration / 4, "stop": duration / 2, "current": 2.0}
@@ -176,20 +170,15 @@ def simulator(brian: Path, data: Dataset, duration: float = 8.0, step: float = 1
     theirs = in_brian(brian, "pulse", problem | {"duration": duration, "step": step})
     output = np.asarray(traces["output"][0, :-1])
     moved, apart = np.ptp(output, axis=0).max(), np.abs(output - theirs["output"]).max()
-    return (
-        f"Simulating {duration:g} s: ours {seconds:.3f} s, Brian 2 {theirs['seconds']:.3f} s. "
-        f"The outputs move by {moved:.2g}, and differ by {apart:.0e}."
-    )
+    yield [f"simulate: seconds for {duration:g} s", seconds, "", float(theirs["seconds"])]
+    yield ["simulate: the outputs' range, and their difference", float(moved), "", float(apart)]
 
 
-def main(brian: Path, dataset: str = "mnist", only: str = "") -> None:
+def main(brian: Path, dataset: str = "mnist") -> None:
     settings = Settings(dataset=dataset)
     data = prepare(read_source(settings), settings)
-    for part in (speeds, agreement, simulator):
-        if only in part.__name__:
-            print(part(brian, data), end="\n\n", flush=True)
-    if only in "scaling":
-        print(scaling(data))
+    rows = [row for part in (speeds, agreement, simulator) for row in part(brian, data)]
+    record("stream_speed", [["measure", "ours", "c", "brian2"], *rows])
 
 
 if __name__ == "__main__":

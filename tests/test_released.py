@@ -26,17 +26,29 @@ def test_released_names_keep_their_arguments_in_order(released):
         check_name(name, before)
 
 
+def test_released_parts_keep_their_methods(released):
+    for name, before in released.get("methods", {}).items():
+        module, part, method = name.rsplit(".", 2)
+        check_arguments(
+            name, getattr(getattr(importlib.import_module(module), part), method), before
+        )
+
+
 def check_name(name, before):
     module, _, attribute = name.rpartition(".")
     assert attribute in importlib.import_module(module).__all__
     if before is not None:
-        now = inspect.signature(getattr(importlib.import_module(module), attribute)).parameters
-        positional = [key for key, p in now.items() if p.kind is not p.KEYWORD_ONLY]
-        assert positional[: len(before["positional"])] == before["positional"], name
-        assert set(before["named"]) <= set(now)
-        assert {
-            key for key, p in now.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD
-        } <= set(before["required"])
+        check_arguments(name, getattr(importlib.import_module(module), attribute), before)
+
+
+def check_arguments(name, function, before):
+    now = inspect.signature(function).parameters
+    positional = [key for key, p in now.items() if p.kind is not p.KEYWORD_ONLY]
+    assert positional[: len(before["positional"])] == before["positional"], name
+    assert set(before["named"]) <= set(now), name
+    assert {
+        key for key, p in now.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD
+    } <= set(before["required"]), name
 
 
 def test_released_flags_and_settings_keep_their_defaults(released):

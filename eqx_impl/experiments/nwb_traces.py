@@ -16,7 +16,7 @@ from .traces import Traces, in_time, protocol_json, spike_trains
 
 FORMAT = 2
 
-_BEFORE_THE_END = 1e-7  # Seconds. An interval does not include its stop_time.
+_BEFORE_THE_END = 1e-7  # Seconds. Tools disagree on whether an interval includes its stop_time.
 _UNIDENTIFIED = "http://purl.obolibrary.org/obo/NCBITaxon_32644"
 
 
@@ -82,7 +82,7 @@ def _add_intervals(nwb: Any, traces: Traces, protocol: Protocol, starts: np.ndar
     pieces = list(_epochs(protocol))
     for start in starts:
         for begin, end, names in pieces:
-            nwb.add_epoch(start + begin, start + end, names)
+            nwb.add_epoch(start + begin, start + end - _BEFORE_THE_END, names)
 
 
 def _epochs(protocol: Protocol) -> Iterator[tuple[float, float, list[str]]]:

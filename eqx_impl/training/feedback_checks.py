@@ -18,6 +18,15 @@ log = logging.getLogger(__name__)
 
 _FADED = 1e-3  # Of the strongest layer's feedback.
 _STRONGEST_LAYERED = 0.5  # α (k_p + k_i)
+_JACOBIAN_IS_ZERO = (
+    "Feedback from the Jacobian is zero wherever a current into 'inh' does not move the output, as "
+    "in a silent layer, or in a dendrite that only gates plasticity. --feedback random, or a "
+    "feedback of your own, needs no Jacobian"
+)
+_LAYERED_IS_ZERO = (
+    "Layered feedback stops at a silent layer above, and is pooled by the microcircuit's "
+    "`excitation`, which must not be zero"
+)
 
 
 def warn_before_training(model: Model) -> set[int]:
@@ -40,16 +49,12 @@ def warn_before_training(model: Model) -> set[int]:
     return set(causes)
 
 
-def warn_if_no_feedback(squares: Sequence[float], known: set[int]) -> set[int]:
+def warn_if_no_feedback(squares: Sequence[float], known: set[int], is_layered: bool) -> set[int]:
     """Warn of each further layer whose current was zero for a whole epoch. Returns all so far."""
     cut_off = {layer for layer, square in enumerate(squares, 1) if square == 0}
     for layer in sorted(cut_off - known):
-        _warn(
-            layer,
-            "its Q was zero for every sample. Feedback from the Jacobian is zero wherever a "
-            "current into 'inh' does not move the output, as in a silent layer or in a dendrite "
-            "that only gates plasticity. For such a dendrite, use --feedback layered",
-        )
+        cause = _LAYERED_IS_ZERO if is_layered else _JACOBIAN_IS_ZERO
+        _warn(layer, f"its feedback current was zero for every sample. {cause}")
     return known | cut_off
 
 

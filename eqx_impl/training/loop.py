@@ -252,7 +252,9 @@ def _epochs(
                 metrics[f"feedback_angle_{layer}"] = angles[layer - 1]
                 metrics[f"feedback_size_{layer}"] = float(squares / samples) ** 0.5
         health.check_finite(state, metrics, suspects)
-        cut_off = feedback_checks.warn_if_no_feedback(totals.feedback_squares, cut_off)
+        cut_off = feedback_checks.warn_if_no_feedback(
+            totals.feedback_squares, cut_off, model.settings.is_layered
+        )
         if totals.unsettled:
             health.warn_of_unsettled(totals, samples, epoch, trainer.solver)
         if probe:

@@ -44,7 +44,7 @@ def plain_product(circuit, layer):
 
 
 def free_output(network, circuit):
-    return (open_loop_state(circuit, network, X).output ** 2).sum()
+    return (open_loop_state(circuit, network, X.astype(network.readout.dtype)).output ** 2).sum()
 
 
 def update(network, circuit):

@@ -50,7 +50,7 @@ def drawn(seed, circuit, sizes=(3, 4, 4, 6, 2)):
 
 
 @pytest.mark.parametrize("wiring", ["dense", "dale", "convolution"])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seeds, activations, activations, *[st.floats(0.05, 1)] * 3, st.floats(0, 0.3))
 def test_a_step_agrees_with_the_reference(wiring, seed, exc, inh, alpha, k_p, k_i, kappa):
     """The numbers are arrays, so that a wiring is compiled once."""

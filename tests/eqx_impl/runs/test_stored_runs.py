@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from eqx_impl.data.options import DataOptions
+from eqx_impl.data.sources import read_source
 from eqx_impl.sweeps.grid import table1_cells
 from eqx_impl.training import load_model
 from tests.support import metrics_of, run_cli
@@ -111,3 +113,40 @@ def test_a_stored_run_of_format_3_keeps_its_groups_and_goes_on(tmp_path, name, l
     run = shutil.copytree(stored / name, tmp_path / "run")
     run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", stored / "bins.csv")
     assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(loss, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("file", "first", "loss"),
+    [("steps.nwb", "b,0.876", 0.5275550), ("unsigned.nc", "1,0.954", 1.0311329)],
+)
+def test_a_run_of_format_3_keeps_its_misreading_and_says_so(tmp_path, file, first, loss):
+    file = STORED.with_name("format-3") / file
+    run = shutil.copytree(file.with_suffix(""), tmp_path / "run")
+    predicted = run_cli("predict", run, file)
+    assert predicted.stdout.split()[1].startswith(first)
+    resumed = run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", file)
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(loss, rel=1e-5)
+    assert all("misread" in r.stderr for r in (predicted, resumed, run_cli("evaluate", run)))
+
+
+def test_a_stored_run_of_format_4_knows_its_channels_and_neighbours(tmp_path):
+    stored = STORED.with_name("format-4")
+    run = shutil.copytree(stored / "session", tmp_path / "run")
+    units, electrodes = load_model(run).encoding.layout.binning.channels
+    assert (units.ids, electrodes.ids, electrodes.unit) == ((7, 8), (2, 0), "volts")
+    moved = "--dataset", f"{stored}/session.nwb:gratings", "--code", stored / "optimiser.py"
+    run_cli("train", "--resume", "--out", run, "--epochs=3", *moved)
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(0.6661826, rel=1e-5)
+
+
+@pytest.mark.parametrize("file", ["format-1/traces/traces.nwb", "format-2/traces.nwb"])
+def test_stored_traces_give_all_their_spikes(file):
+    with np.load(STORED / "traces" / "traces.npz") as traces:
+        trial, _, time = np.concatenate([traces["spikes_exc_1"], traces["spikes_inh_1"]]).T
+    assert (time == 0.02).any()
+    read = read_source(DataOptions(dataset=STORED.parent / file, target="target")).train
+    assert read.inputs.sum(axis=1).tolist() == np.bincount(trial.astype(int)).tolist()
+
+
+def test_what_the_data_command_stored_is_a_data_set():
+    assert read_source(DataOptions(dataset=STORED / "read.npz")).train.inputs.shape == (20, 2)

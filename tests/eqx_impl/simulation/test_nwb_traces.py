@@ -60,7 +60,7 @@ def test_the_inspector_finds_nothing_and_rates_are_in_hertz(spiking):
         ]
 
 
-@pytest.mark.filterwarnings("error:.*metadata")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_pynapple_loads_the_spikes_and_every_stretch(spiking):
     path, traces = spiking
     file, starts = pynapple.load_file(str(path)), 0.15 * np.arange(3)[:, None]

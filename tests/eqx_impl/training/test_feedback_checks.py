@@ -37,7 +37,8 @@ def gated(circuit, layer):
     ("settings", "parts", "layers", "cause"),
     [
         (SETTINGS.replace(hidden=(8, 8)), {"microcircuit": [None, Dendrite()]}, [2], "Jacobian"),
-        (LAYERED, {"microcircuit": Dendrite(), "rule": gated}, [], ""),
+        (SETTINGS.replace(feedback="random"), {"microcircuit": Dendrite(), "rule": gated}, [], ""),
+        (LAYERED, {"microcircuit": Dendrite()}, [1], "`excitation`"),
         (
             RATES.replace(hidden=8, epochs=1, vip=8),
             {"microcircuit": Dendrite(0.0)},

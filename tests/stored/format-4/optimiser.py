@@ -1,0 +1,6 @@
+import optax
+from rate import RATE
+
+
+def make():
+    return optax.sgd(RATE)
