@@ -92,8 +92,8 @@ def _report(suffix: str, samples: Samples, are_classes: bool) -> list[str]:
     if y.dtype.kind == "U" or are_classes:
         classes, indices = class_labels(samples.origin, y.reshape(len(y), -1))
         counts = np.bincount(indices)
-        found = f"{len(classes)} classes ({listed(classes)}), of {counts.min()} to {counts.max()}"
-        found += " samples"
+        sizes = " to ".join(map(str, sorted({counts.min(), counts.max()})))
+        found = f"{len(classes)} classes ({listed(classes)}) of {sizes} samples each"
     else:
         found = f"{y.size // len(y)} number(s) for each sample, from {y.min():g} to {y.max():g}"
     where = f", in {listed(samples.layout.targets)}" if samples.layout.targets else ""

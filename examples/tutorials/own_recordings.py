@@ -1,16 +1,19 @@
 # %% [markdown]
 # # 2. Decode your own recordings
 #
-# We train a circuit to tell which of eight directions was shown, from the spike counts of 60
-# neurons. **The counts are simulated.** Put your own table in their place, and the rest stays.
+# We train a circuit to tell which of eight directions was shown, from the spikes of 60 neurons.
+# **The spikes are simulated.** Put your own file in their place, and the rest stays.
 #
-# ## The data
+# ## See what is read
 #
-# Each neuron is tuned to a direction and fires Poisson spikes. A gain that all neurons share
-# changes from trial to trial, as arousal would.
+# A misread file shows in training only as a poor accuracy. So start with `disinhibit data`, which
+# takes the data flags of `train` and trains nothing. First we need a file: 1,200 trials in NWB, in
+# blocks of five with one direction each. Each neuron is tuned to a direction and responds for half
+# a second. Its excitability drifts from block to block.
 
 # %%
-import csv
+import subprocess
+import sys
 import tempfile
 from datetime import UTC, datetime
 from pathlib import Path
@@ -22,45 +25,59 @@ from sklearn.metrics import ConfusionMatrixDisplay
 
 from eqx_impl.training import Settings, load_model, train
 
-random = np.random.default_rng(0)
+random, scratch = np.random.default_rng(0), tempfile.TemporaryDirectory()
 preferred = np.sort(random.uniform(0, 360, 60))
 
 
-def record(trials: int) -> tuple[np.ndarray, np.ndarray]:
-    directions = 45 * random.integers(8, size=trials)
-    tuning = 2 + 1.5 * np.cos(np.radians(directions[:, None] - preferred))
-    return random.poisson(random.gamma(10, 0.1, (trials, 1)) * tuning), directions
+def record(name: str, blocks: int) -> Path:
+    session = pynwb.NWBFile("simulated", name, datetime(2024, 1, 1, tzinfo=UTC))
+    for column in ("direction", "coin", "block"):
+        session.add_trial_column(column, column)
+    directions = 45 * random.permutation(np.arange(blocks) % 8)
+    coins, starts = random.integers(2, size=blocks), 2.0 * np.arange(5 * blocks)
+    for start, block in zip(starts, np.arange(blocks).repeat(5), strict=True):
+        labels = {"direction": directions[block], "coin": coins[block], "block": block}
+        session.add_trial(start_time=start, stop_time=start + 1, **labels)
+    for cell, angle in enumerate(preferred):
+        tuning = 10 + 8 * np.cos(np.radians(directions - angle))
+        counts = random.poisson((tuning * random.gamma(4, 0.25, blocks)).repeat(5))
+        times = starts.repeat(counts) + random.uniform(0.1, 0.6, counts.sum())
+        session.add_unit(id=100 + cell, spike_times=np.sort(times))
+    with pynwb.NWBHDF5IO(path := Path(scratch.name, f"{name}.nwb"), "w") as io:
+        io.write(session)
+    return path
 
 
-counts, directions = record(2000)
-figure, axis = plt.subplots(figsize=(7, 3), layout="constrained")
-image = axis.imshow(counts[np.argsort(directions[:300])].T, aspect="auto", cmap="Greys")
-axis.set(xlabel="300 trials, sorted by direction", ylabel="neuron")
-figure.colorbar(image, label="spikes")
+def show_data(nwb: Path, flags: str) -> Path:
+    """In a shell: disinhibit data --dataset FILE.nwb FLAGS --out FILE.npz"""
+    command = [str(Path(sys.executable).with_name("disinhibit")), "data", "--dataset", nwb.name]
+    command += [*flags.split(), "--out", f"{nwb.stem}.npz"]
+    done = subprocess.run(command, cwd=nwb.parent, capture_output=True, text=True, check=True)
+    print(done.stderr + done.stdout)
+    return nwb.with_suffix(".npz")
+
+
+session = record("session", 240)
+read = show_data(session, "--target direction --bin-width 0.1 --group block")
+plt.figure(figsize=(10, 6), layout="constrained").gca().set_axis_off()
+plt.imshow(plt.imread(read.with_suffix(".png")))
 plt.show()
 
 # %% [markdown]
-# A table has a row for each trial. CSV is one of [many formats](../../docs/data.md).
-
-# %%
-scratch = tempfile.TemporaryDirectory()
-table, run = Path(scratch.name, "trials.csv"), Path(scratch.name, "run")
-with table.open("w", newline="") as file:
-    header = [*(f"neuron_{n}" for n in range(60)), "direction"]
-    csv.writer(file).writerows([header, *np.column_stack([counts, directions])])
-
-# %% [markdown]
+# Check the numbers of trials, units and classes, and look at the picture. Here the response lasts
+# from 0.1 to 0.6 s, and other cells answer each direction. So one bin over that window will do.
+# NWB is one of [many formats](../../docs/data.md).
+#
 # ## Train
 #
-# The directions are numbers, so we say that they are classes. The table is split into training,
-# validation and test trials, and each column is standardised. In a shell, this is
-# `disinhibit train --dataset trials.csv --target direction --task classification …`.
+# The trials are split for training, validation and testing, and each input is standardised. Trials
+# of one block resemble each other, so `group` keeps each block in one split. In a shell, this is
+# `disinhibit train --dataset session.nwb --target direction --window 0.1,0.6 --group block …`.
 
 # %%
-settings = Settings().replace(
-    dataset=str(table), target="direction", task="classification", hidden=32, epochs=30
-)
-model = train(settings, out=run)
+settings = Settings().replace(dataset=session, target="direction", window=(0.1, 0.6), group="block")
+settings = settings.replace(hidden=32, epochs=30, learning_rate=0.01)
+model = train(settings, out=(run := Path(scratch.name, "run")))
 print(f"Test accuracy: {model.history[-1]['test_accuracy']:.1f}%; chance is 12.5%")
 
 # %% [markdown]
@@ -84,11 +101,14 @@ print("The run folder holds", ", ".join(sorted(path.name for path in run.glob("[
 #
 # ## Predict
 #
-# The folder is all that is needed later. It remembers the scaling, so pass raw counts.
+# The folder is all that is needed later: `disinhibit predict RUN later.nwb` cuts the same bins, and
+# matches the units by their ids. From Python, pass raw counts, such as those that `data` writes.
 
 # %%
-new_counts, shown = record(800)
-decoded = load_model(run).predict(new_counts).astype(int)
+later = np.load(
+    show_data(record("later", 160), "--target direction --window 0.1,0.6 --group block")
+)
+shown, decoded = later["y"], load_model(run).predict(later["x"]).astype(int)
 
 ConfusionMatrixDisplay.from_predictions(shown, decoded, cmap="Blues", colorbar=False)
 plt.gca().set(xlabel="decoded direction (°)", ylabel="shown direction (°)")
@@ -98,41 +118,18 @@ print(f"{np.mean(decoded == shown):.1%} of the new trials are right")
 # %% [markdown]
 # The mistakes fall on neighbouring directions, as they must with tuning this broad.
 #
-# ## From an NWB file
+# ## Why groups matter
 #
-# Labs keep spike times, not counts. We write 800 simulated trials as NWB, in blocks of five
-# with one direction each. Every neuron's excitability drifts from block to block. A second column,
-# `coin`, is a toss for each block, and has nothing to do with the spikes.
+# The file has a second column, `coin`. It is a toss for each block, and has nothing to do with the
+# spikes. See what happens without `group`.
 
 # %%
-session = pynwb.NWBFile("simulated", "tutorial", datetime(2024, 1, 1, tzinfo=UTC))
-for column in ("direction", "coin", "block"):
-    session.add_trial_column(column, column)
-blocks = np.arange(800) // 5
-directions, coins = 90 * random.permutation(np.arange(160) % 4), random.integers(2, size=160)
-for trial, block in enumerate(blocks):
-    labels = {"direction": directions[block], "coin": coins[block], "block": block}
-    session.add_trial(start_time=2.0 * trial, stop_time=2.0 * trial + 1, **labels)
-for angle in preferred:
-    rates = (20 + 15 * np.cos(np.radians(directions - angle))) * random.gamma(4, 0.25, 160)
-    starts = np.repeat(2.0 * np.arange(800), random.poisson(rates[blocks]))
-    session.add_unit(spike_times=np.sort(starts + random.uniform(size=len(starts))))
-with pynwb.NWBHDF5IO(nwb := Path(scratch.name, "session.nwb"), "w") as io:
-    io.write(session)
-
-# %% [markdown]
-# In a shell: `disinhibit train --dataset session.nwb --target direction --window 0,0.5
-# --bin-width 0.25 --group block`. Trials of one block resemble each other, so `--group` keeps each
-# block in one split. See what happens without it.
-
-# %%
-settings = settings.replace(dataset=nwb, window=(0, 0.5), bin_width=0.25, learning_rate=0.01)
-for target, group in (("direction", "block"), ("coin", "block"), ("coin", None)):
-    last = train(settings.replace(target=target, group=group)).history[-1]
-    print(f"{target}, grouped by {group}: {last['test_accuracy']:.0f}%")
+for group in ("block", None):
+    last = train(settings.replace(target="coin", group=group)).history[-1]
+    print(f"The coin, grouped by {group}: {last['test_accuracy']:.0f}%")
 scratch.cleanup()
 
 # %% [markdown]
-# The direction is decoded in blocks that training never saw, and the coin is not: with only 32
-# test blocks, chance scatters widely about 50%. Without groups the coin seems to be decoded too.
-# The network has only learned to recognise the blocks, and the warning says so.
+# With groups the coin is not decoded, though with only 48 test blocks chance scatters widely about
+# 50%. Without them it seems to be. The network has only learned to recognise the blocks, and the
+# warning says so.
