@@ -93,6 +93,12 @@ def assert_close(found, expected, tolerance, name=""):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=allowed, err_msg=name)
 
 
+def each_sample_s_q(step):
+    """As the reference has it. Ours may keep one Q for all samples."""
+    each = (q.dense().mT for q in step.controller.feedback)
+    return [np.broadcast_to(q, (len(step.settled), *q.shape[1:])) for q in each]
+
+
 def blobs(samples=90, seed=0):
     """Three well-separated classes in four dimensions."""
     labels = np.arange(samples) % 3

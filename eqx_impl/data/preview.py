@@ -27,6 +27,7 @@ def preview(options: DataOptions, out: Path) -> str:
         raise InputError(f"{out}: the name must end in .npz.")
     for path in filter(Path.exists, (out, picture)):
         raise InputError(f"{path} already exists. Choose another --out.")
+    _warn_of_unused(options)
     source = read_source(options)
     parts = {"": source.train, "_test": source.test, "_validation": source.validation}
     read = {suffix: samples for suffix, samples in parts.items() if samples}
@@ -57,6 +58,13 @@ def preview(options: DataOptions, out: Path) -> str:
     if inputs := names or source.train.layout.features:
         lines.insert(0, f"Inputs: {listed(inputs)}")
     return "\n".join([*lines, f"Training: {use}", f"Data: {out}", f"Plot: {picture}"])
+
+
+def _warn_of_unused(options: DataOptions) -> None:
+    values, changed = options.model_dump(), options.model_dump(exclude_defaults=True)
+    names = (changed.keys() & DataOptions.model_fields) - {"channels"}  # The picture uses that.
+    if unused := sorted(name for name in names if not options.flag(name).used(values)):
+        log.warning("With this data, these have no effect: %s.", ", ".join(unused))
 
 
 def input_names(samples: Samples) -> list[str]:

@@ -76,6 +76,11 @@ def tune(
     if files := settings.files():
         search["code"] = list(map(digest, files))
     first = run_folder.stored_config(out / "trial-000")
+    if first and first.code and (changed := first.changed_code(settings)):
+        raise InputError(
+            f"{out} holds a search with other code: the file of its {changed[0]} has changed, or a "
+            "neighbour that it imports. Choose another --out."
+        )
     search["data"] = (first.source(settings) if first else read_source(settings)).fingerprint()
 
     with run_folder.locked(out):

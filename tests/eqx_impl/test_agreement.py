@@ -30,6 +30,7 @@ from tests.support import (
     cases,
     compiled,
     converted,
+    each_sample_s_q,
     equinox_step,
     reference_step,
 )
@@ -39,15 +40,24 @@ TOLERANCE = {"float64": 1e-8, "float32": 1e-4}
 rules = st.sampled_from([reference.exact_rule, reference.linear_rule])
 
 
+def as_the_reference_has_it(layer):
+    """Ours keeps one threshold and one W for all samples."""
+    seen = {name: getattr(layer, name) for name in Activity._fields}
+    seen["threshold"] = jax.tree.map(
+        lambda x: np.broadcast_to(x, layer.r_exc.shape), layer.threshold
+    )
+    seen["weights"] = np.stack([layer.weights] * len(layer.r_exc))
+    return list(seen.values())
+
+
 def assert_steps_agree(ours, theirs, tolerance):
     assert all(theirs.settled)
     assert ours.settled.all()
     for name in ("open_loop", "closed_loop"):
         found, expected = getattr(ours, name), stack_samples(getattr(theirs, name))
         assert_close((found.state, found.control), expected[:2], tolerance, name)
-    feedback = [q.dense().mT for q in ours.controller.feedback]
-    assert_close(feedback, stack_samples(theirs.controller).feedback, tolerance, "Q")
-    seen = [[getattr(layer, name) for name in Activity._fields] for layer in ours.activities]
+    assert_close(each_sample_s_q(ours), stack_samples(theirs.controller).feedback, tolerance, "Q")
+    seen = list(map(as_the_reference_has_it, ours.activities))
     assert_close(seen, stack_samples(theirs.activities), tolerance, "activities")
     assert_close(ours.control_cost, np.array(theirs.control_cost), tolerance, "H")
     assert_close(ours.update, theirs.update, tolerance, "update")

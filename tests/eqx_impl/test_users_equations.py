@@ -82,6 +82,7 @@ def for_cuda(function, *arguments):
 @pytest.mark.parametrize(
     ("settings", "rule"), [(Settings(hidden=4), plain_product), (RATES.replace(hidden=4), None)]
 )
+@pytest.mark.slow
 def test_a_user_s_product_has_full_precision_in_an_epoch(settings, rule):
     data = prepare(from_arrays(*blobs()), settings)
     trainer, state = start_training(settings, data.encoding, Parts(rule, microcircuit=Recurrent()))

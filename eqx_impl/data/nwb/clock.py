@@ -14,7 +14,8 @@ from .contents import Container
 log = logging.getLogger(__name__)
 
 _BLOCK = 2**20
-_FAR_BEYOND = 100  # Milliseconds put the middle of a recording 500 times as late as its end.
+_FEWEST_REACHED = 0.25  # Of the trials.
+_FAR_BEYOND = 200  # Milliseconds put the middle of a recording 500 times as late as its end.
 _CLOCK_ADVICE = "NWB counts all times in seconds from the start of the session."
 
 
@@ -100,6 +101,8 @@ class Stamped(NamedTuple):
         return float(np.median(np.diff(as_written(self.stamps[:1000])))) if self.length > 1 else 0
 
     def times(self, places: np.ndarray) -> np.ndarray:
+        if len(places) == places[-1] - places[0] + 1 and (np.diff(places) == 1).all():
+            return as_written(self.stamps[places[0] : places[-1] + 1])
         return as_written([self.stamps[place] for place in places])
 
     def places(self, times: np.ndarray) -> np.ndarray:
@@ -126,7 +129,7 @@ def clock_of(origin: str, series: Container, bins: Bins) -> Clock:
     reached = bins.reached(first, np.inf if holds else last + clock.step)
     if not reached.any() or (bins.is_far_before(middle) and not holds):
         raise InputError(f"{bins.other_clock(f'{origin}: its times', first, last)} Check --window.")
-    if holds and bins.is_far_before(middle):
+    if bins.is_far_before(middle) or (are_events(series) and reached.mean() < _FEWEST_REACHED):
         log.warning("%s", bins.other_clock(f"{origin}: its times", first, last))
     width = np.diff(bins.edges).max()
     if width + min(bins.tolerance, width / 100) < clock.step and _is_sampled(series):
@@ -234,7 +237,7 @@ def check_spike_clock(origin: str, ranges: np.ndarray, bins: Bins, observed: np.
     first, middle, last = ranges[:, 0].min(), np.median(ranges[:, 1]), ranges[:, 2].max()
     reached = bins.reached(first, last)[observed if observed.any() else ...]
     message = bins.other_clock(f"{origin}: the spike times", first, last)
-    if reached.mean() < 0.25 or bins.is_far_before(middle):
+    if reached.mean() < _FEWEST_REACHED or bins.is_far_before(middle):
         raise InputError(f"{message} Check their unit, where they count from, and --window.")
     if (outside := np.sum(~reached)) > max(2, len(reached) / 20):
         log.warning("%s %d trials lie outside the spikes, and count as silent.", message, outside)

@@ -42,7 +42,10 @@ def test_the_report_says_what_was_taken_and_nothing_is_overwritten(tmp_path):
 
 def test_data_that_cannot_be_trained_on_is_still_shown(tmp_path):
     np.savez(tmp_path / "a.npz", x=blobs()[0], y=np.zeros(90))
-    result = run_cli("data", "--dataset", tmp_path / "a.npz", "--out", tmp_path / "read.npz")
+    result = run_cli(
+        "data", *flags(dataset=tmp_path / "a.npz", bin_width=1, out=tmp_path / "read.npz")
+    )
+    assert "no effect: bin_width" in result.stderr
     assert "`train` would stop here" in result.stderr
     np.testing.assert_array_equal(np.load(tmp_path / "read.npz")["x"], blobs()[0])
 

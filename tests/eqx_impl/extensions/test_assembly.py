@@ -27,6 +27,7 @@ from tests.support import (
     cases,
     compiled,
     converted,
+    each_sample_s_q,
     equinox_step,
     flags,
     metrics_of,
@@ -48,8 +49,7 @@ def assert_steps_agree(ours, theirs, tolerance):
     for name in ("open_loop", "closed_loop"):
         found, expected = getattr(ours, name), stack_samples(getattr(theirs, name))
         assert_close((found.state, found.control), expected[:2], tolerance, name)
-    feedback = [q.dense().mT for q in ours.controller.feedback]
-    assert_close(feedback, stack_samples(theirs.controller).feedback, tolerance, "Q")
+    assert_close(each_sample_s_q(ours), stack_samples(theirs.controller).feedback, tolerance, "Q")
     assert_close((ours.update, ours.memory), (theirs.update, theirs.memory), tolerance)
 
 
@@ -121,6 +121,7 @@ def test_the_open_loop_rest_is_a_stable_fixed_point(case):
     assert reference.spectral_abscissa(case.assembly.linearised_dynamics(*point, rest)) < 0
 
 
+@pytest.mark.slow
 def test_all_four_solvers_agree_on_verify_s_assemblies_and_on_their_stability():
     case = random_cases(0, 3)[2]
     assert case.assembly.size > 1

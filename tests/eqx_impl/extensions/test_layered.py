@@ -49,7 +49,9 @@ def drawn(seed, circuit, sizes=(3, 4, 4, 6, 2)):
     return network, random.uniform(size=(3, sizes[0])), random.dirichlet([1, 1], 3)
 
 
-@pytest.mark.parametrize("wiring", ["dense", "dale", "convolution"])
+@pytest.mark.parametrize(
+    "wiring", ["dense", *(pytest.param(w, marks=pytest.mark.slow) for w in ("dale", "convolution"))]
+)
 @settings(max_examples=8)
 @given(seeds, activations, activations, *[st.floats(0.05, 1)] * 3, st.floats(0, 0.3))
 def test_a_step_agrees_with_the_reference(wiring, seed, exc, inh, alpha, k_p, k_i, kappa):

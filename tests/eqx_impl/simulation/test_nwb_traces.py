@@ -85,6 +85,7 @@ def test_spikes_of_the_last_step_are_read_back(spiking):
 
 
 @pytest.mark.parametrize("targets", [1, 2])
+@pytest.mark.slow
 def test_a_regression_s_traces_are_read_back(tmp_path, targets):
     np.savez(tmp_path / "a.npz", x=blobs()[0], y=blobs(seed=1)[0][:, :targets])
     settings = Settings(dataset=tmp_path / "a.npz", epochs=1, stability_samples=0, **SMALL)

@@ -51,6 +51,7 @@ def gated(circuit, layer):
         (RATES.replace(hidden=(8, 8), epochs=1, lesion=1), {}, [1, 2], "--lesion is 1"),
     ],
 )
+@pytest.mark.slow
 def test_a_layer_without_feedback_is_named_once(caplog, settings, parts, layers, cause):
     train(settings, from_arrays(*blobs()), **parts)
     found = [message for message in caplog.messages if "No feedback" in message]

@@ -8,6 +8,7 @@ import pytest
 from eqx_impl import InputError
 from eqx_impl._support.user_code import load, neighbour_digests
 from eqx_impl.data import from_arrays
+from eqx_impl.sweeps.tune import tune
 from eqx_impl.training import Settings, load_model, train
 from tests.support import SMALL, blobs
 
@@ -96,3 +97,11 @@ def test_a_loaded_model_s_settings_run_only_code_that_was_named(tmp_path):
     assert not (tmp_path / "marker").exists()
     train(load_model(tmp_path / "run", code=part).settings, from_arrays(*blobs()))
     assert (tmp_path / "marker").exists()
+
+
+def test_a_search_does_not_go_on_with_a_changed_neighbour(tmp_path):
+    _, settings = trained(tmp_path)
+    (tmp_path / "run").rename(tmp_path / "trial-000")
+    write(tmp_path, params="RATE = 0.2")
+    with pytest.raises(InputError, match="other code"):
+        tune(settings.replace(rule="exact"), tmp_path, 2)

@@ -65,6 +65,7 @@ def test_with_its_code_a_run_can_be_used(folder, tmp_path):
     assert np.load(tmp_path / "traces.npz")["fast_1"].shape == (1, 11, 8)
 
 
+@pytest.mark.slow
 def test_verify_holds_a_part_to_its_own_equations(tmp_path):
     (tmp_path / "wrong.py").write_text(
         "from eqx_impl import Pair\n"
@@ -94,6 +95,7 @@ def test_a_faulty_file_gets_one_message(tmp_path, text, more, message):
         train(Settings(microcircuit=f"{tmp_path}/own.py:Cells", **more), from_arrays(*blobs()))
 
 
+@pytest.mark.slow
 def test_each_layer_has_its_own_parts_and_a_rule_s_state_resumes(tmp_path):
     parts = {
         "microcircuit": [ThreeTypes(), Assembly(2)],
