@@ -65,10 +65,12 @@ def write(path: Path, rows: int) -> None:
         if ".series" in path.suffixes:
             signal = {"data": x.repeat(100, axis=0), "timestamps": np.arange(100 * rows) / 100}
             file.add_acquisition(pynwb.TimeSeries(name="signal", unit="a.u.", **signal))
-        for unit in range(20):
-            file.add_unit(
-                spike_times=np.sort(np.random.default_rng(unit).uniform(0, rows, 5 * rows))
-            )
+        spikes = np.sort(np.random.default_rng(0).uniform(0, rows, (20, 5 * rows))).ravel()
+        times = pynwb.core.VectorData(name="spike_times", description="seconds", data=spikes)
+        ends = pynwb.core.VectorIndex(
+            name="spike_times_index", data=5 * rows * np.arange(1, 21), target=times
+        )
+        file.units = pynwb.misc.Units(name="units", columns=[times, ends])
         with pynwb.NWBHDF5IO(path, "w") as io:
             io.write(file)
     elif path.suffix == ".xlsx":
