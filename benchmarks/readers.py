@@ -24,7 +24,6 @@ import pyarrow.csv
 import pyarrow.parquet
 import pynwb
 import scipy.io
-from record import record
 
 from eqx_impl.data.dataset import prepare
 from eqx_impl.data.options import DataOptions
@@ -38,7 +37,7 @@ ROWS = {
     ".h5": 100_000,
     ".nc": 100_000,
     ".nwb": 20_000,
-    ".series.nwb": 2_000,
+    ".series.nwb": 500,
 }
 
 
@@ -94,13 +93,16 @@ def read(path: Path) -> tuple[float, float]:
 
 
 def main() -> None:
+    from record import record  # It imports JAX, which each fresh process can do without.
+
     table = [["file", "rows", "seconds", "megabytes", "ten_times_seconds", "ten_times_megabytes"]]
     fresh = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
-    with fresh, tempfile.TemporaryDirectory() as folder:
+    writer = multiprocessing.get_context("spawn").Pool(1)
+    with fresh, writer, tempfile.TemporaryDirectory() as folder:
         for suffix, rows in ROWS.items():
             table.append([suffix, str(rows)])
             for count in (rows, 10 * rows):
-                fresh.apply(write, (path := Path(folder, f"{count}{suffix}"), count))
+                writer.apply(write, (path := Path(folder, f"{count}{suffix}"), count))
                 seconds, megabytes = fresh.apply(read, (path,))
                 table[-1] += [f"{seconds:.2f}", f"{megabytes:.0f}"]
     record("readers", table)
