@@ -9,7 +9,6 @@ The numbers are made up: only their amount matters here.
 
 import logging
 import multiprocessing
-import resource
 import tempfile
 import time
 from datetime import UTC, datetime
@@ -81,14 +80,19 @@ def write(path: Path, rows: int) -> None:
         (pa.csv.write_csv if path.suffix == ".csv" else pa.parquet.write_table)(table, path)
 
 
+def peak_kilobytes() -> int:
+    """This process's own. `getrusage` would start from its parent's."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
 def read(path: Path) -> tuple[float, float]:
     """Seconds, and megabytes beyond those of the imports."""
     logging.disable(logging.WARNING)
     features = ("signal",) * (".series" in path.suffixes)
     options, started = DataOptions(dataset=str(path), features=features), time.perf_counter()
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_kilobytes()
     prepare(read_source(options), options)
-    after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    after = peak_kilobytes()
     return time.perf_counter() - started, (after - before) / 1000
 
 
