@@ -225,7 +225,7 @@ def verify(
     with session():
         from eqx_impl.verification.cases import load_case, random_cases
         from eqx_impl.verification.compare import compare_all
-        from eqx_impl.verification.own_parts import compare_solvers
+        from eqx_impl.verification.solver_agreement import compare_solvers
 
         if cases and given(context, "cases", "tolerance", "strict"):
             raise InputError(
@@ -306,7 +306,7 @@ def inspect(
 ) -> None:
     """Measure how well a run's rule follows the gradient, and whether its circuit is stable."""
     with session():
-        from eqx_impl.experiments.inspection import inspect_run
+        from eqx_impl.figures.inspection import inspect_run
 
         device = context.params["device"]
         print(inspect_run(run, out or run, samples, stability_samples, dataset, device, code or ()))
@@ -327,7 +327,7 @@ def simulate(
 ) -> None:
     """Stimulate, clamp and record a run's circuit, and draw the traces. The run is not altered."""
     with session():
-        from eqx_impl.experiments.recording import record_run
+        from eqx_impl.figures.traces import record_run
 
         picture = record_run(run, protocol, out, dataset, context.params["device"], code or ())
     print(f"Traces: {out}\nPlot: {picture}")
@@ -372,7 +372,7 @@ def figure(
 ) -> None:
     """Run one of the paper's experiments or of ours, and write it as PNG, PDF and JSON."""
     with session(notes=False) as advance:
-        from eqx_impl.experiments.figures import make_figures
+        from eqx_impl.figures.catalogue import make_figures
 
         written = make_figures(name, out, given(context, "name", "out"), advance)
     print(*written, sep="\n")
@@ -407,18 +407,18 @@ def sweep(
 ) -> None:
     """Train a grid of settings and seeds. Repeat the command to finish what is left."""
     with session(if_interrupted="Repeat the command to continue.") as advance:
-        from eqx_impl.sweeps.grid import read_cells, table1_cells
+        from eqx_impl.sweeps.grid import read_entries, table1_entries
         from eqx_impl.sweeps.sweep import run_sweep
 
         folders = {"mnist": mnist, "fashion-mnist": fashion_mnist}
         data = {name: str(folder.resolve()) for name, folder in folders.items() if folder}
         if grid == "table1":
-            cells = table1_cells(seeds or 3, data, epochs or 50)
+            entries = table1_entries(seeds or 3, data, epochs or 50)
         else:
-            cells = read_cells(Path(grid), seeds, data, epochs)
+            entries = read_entries(Path(grid), seeds, data, epochs)
         out = out or Path("runs", Path(grid).stem)
         table, failures = run_sweep(
-            cells, out, scheduler, workers, lambda text: advance("run", len(cells), None, text)
+            entries, out, scheduler, workers, lambda text: advance("run", len(entries), None, text)
         )
     print(f"{table}\n\nSweep folder: {out}")
     for name, cause in failures.items():

@@ -21,7 +21,7 @@ from eqx_impl import Microcircuit
 from eqx_impl._support.compiling import Compiled
 from eqx_impl.runs.checkpoint import read_checkpoint
 from eqx_impl.runs.run_folder import CHECKPOINT, read_config
-from eqx_impl.sweeps.grid import read_cells
+from eqx_impl.sweeps.grid import read_entries
 from eqx_impl.training import Settings, load_model
 from eqx_impl.training.building import Blueprint, initial_state, make_trainer
 from eqx_impl.training.epoch import probe_stability, train_epoch
@@ -47,7 +47,7 @@ class WrittenPair(Microcircuit):
 def runs_by_network(sweep: Path) -> dict[str, list[Path]]:
     """The folders of speed.toml by their layers, with backprop's first."""
     groups: dict[str, list[Path]] = {}
-    cells = read_cells(Path(__file__).with_name("speed.toml"), 1, {})
+    cells = read_entries(Path(__file__).with_name("speed.toml"), 1, {})
     for cell in sorted(cells, key=lambda cell: cell.settings.rule != "backprop"):
         layers = ",".join(map(str, cell.settings.conv + cell.settings.hidden))
         groups.setdefault(layers, []).append(sweep / cell.name)

@@ -12,14 +12,14 @@ import typer
 
 from eqx_impl._support.compiling import Compiled
 from eqx_impl._support.plotting import BLUE, GREEN, RED, panels, save
-from eqx_impl.experiments.traces import draw_raster
-from eqx_impl.extensions.stream import LiveTeacher, Stream
+from eqx_impl.figures.traces import draw_raster
 from eqx_impl.runs.checkpoint import read_checkpoint
 from eqx_impl.runs.run_folder import CHECKPOINT, read_config
+from eqx_impl.simulation.adaptive import FixedStep
 from eqx_impl.simulation.experiment import Preparation, run_experiment
 from eqx_impl.simulation.protocol import read_protocol
 from eqx_impl.simulation.schedule import make_schedule
-from eqx_impl.simulation.stepping import FixedStep
+from eqx_impl.simulation.stream import LiveTeacher, Stream
 from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import as_targets
 from eqx_impl.training.evaluation import original_data

@@ -28,10 +28,10 @@ from eqx_impl._support.compiling import Compiled
 from eqx_impl.data.dataset import Dataset, prepare
 from eqx_impl.data.sources import read_source
 from eqx_impl.runs.config_file import read_config_file
+from eqx_impl.simulation.adaptive import FixedStep
 from eqx_impl.simulation.experiment import Preparation, run_experiment
 from eqx_impl.simulation.protocol import read_protocol
 from eqx_impl.simulation.schedule import make_schedule
-from eqx_impl.simulation.stepping import FixedStep
 from eqx_impl.training import Settings
 from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import as_targets, run_epoch, split_key

@@ -6,7 +6,7 @@ python benchmarks/student_teacher.py
 from record import record
 
 from eqx_impl import OnlineLearning, exact_rule, linear_rule
-from eqx_impl.experiments.student_teacher import WINDOW_SECONDS, train_student
+from eqx_impl.figures.student_teacher import WINDOW_SECONDS, train_student
 
 LAST = 3  # Windows that are averaged.
 VARIANTS = {

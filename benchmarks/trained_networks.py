@@ -16,7 +16,7 @@ from speed import runs_by_network
 
 from eqx_impl import feedback_weights, jacobians, open_loop_state, shared_feedback
 from eqx_impl.data.dataset import Dataset
-from eqx_impl.experiments import inspection
+from eqx_impl.figures import inspection
 from eqx_impl.training import Model, load_model
 from eqx_impl.training.building import Parts, make_trainer
 from eqx_impl.training.epoch import run_epoch

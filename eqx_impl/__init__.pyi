@@ -1,7 +1,12 @@
 from ._linalg import FactoredMatrix
 from ._support.errors import InputError, RunError
 from .activation import Activation
-from .connection import Dense, hebbian
+from .cells.assembly import Assembly
+from .cells.pair import Pair
+from .cells.vip import Vip
+from .connections.convolution import Convolution
+from .connections.dale import Dale
+from .connections.dense import Dense, hebbian
 from .dynamics import (
     Circuit,
     Controller,
@@ -12,21 +17,20 @@ from .dynamics import (
     vector_field,
 )
 from .equilibrium import Equilibrium, Solver, Trial, open_loop_state
-from .experiments.recording import simulate
-from .extensions.assembly import Assembly
-from .extensions.convolution import Convolution
-from .extensions.dale import Dale
-from .extensions.named import Learning, Memory, initial_memory, learning_step
-from .extensions.stability import linearised_dynamics, spectral_abscissa
-from .extensions.vip import Vip
 from .feedback import feedback_weights, jacobians, shared_feedback
 from .learning import Step
 from .microcircuit import Microcircuit
-from .pair import Pair
-from .plasticity import Activity, exact_error, exact_rule, linear_error, linear_rule
-from .simulation.online import OnlineLearning, learn_online, simulate_online
+from .named import Learning, Memory, initial_memory, learning_step
+from .plasticity import Activity, Trace, exact_error, exact_rule, linear_error, linear_rule
+from .rules.lagged import TraceRule
+from .simulation.online import learn_online, simulate_online
+from .simulation.online_equations import OnlineLearning
+from .simulation.stepping import step
+from .simulation.system import Stimulus, System
 from .solvers.direct import DirectSolver
 from .solvers.ode import OdeSolver
+from .solvers.stability import linearised_dynamics, spectral_abscissa
+from .training.simulating import simulate, system_of
 
 __all__ = [
     "Activation",
@@ -52,6 +56,10 @@ __all__ = [
     "Solver",
     "State",
     "Step",
+    "Stimulus",
+    "System",
+    "Trace",
+    "TraceRule",
     "Trial",
     "Vip",
     "exact_error",
@@ -72,5 +80,7 @@ __all__ = [
     "simulate_online",
     "soft_targets",
     "spectral_abscissa",
+    "step",
+    "system_of",
     "vector_field",
 ]

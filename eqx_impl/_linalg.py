@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 # GPUs default to three decimal digits in float32, which no equilibrium tolerance survives.
@@ -79,15 +80,15 @@ class FactoredMatrix(eqx.Module):
             rows, self.scale if len(self.scale) == 1 else take(self.scale, samples)
         )
 
-    def mean(self, counts: Bool[Array, " batch"] | None = None) -> "FactoredMatrix":
-        """The average over the batch, or over the samples that `counts` marks."""
-        counts = jnp.ones(len(self.scale), bool) if counts is None else counts
+    def mean(self, mask: Bool[Array, " batch"] | None = None) -> "FactoredMatrix":
+        """The average over the batch, or over the samples that `mask` marks."""
+        mask = jnp.ones(len(self.scale), bool) if mask is None else mask
         if self._shared:
-            mean = self.scale.mean(axis=0, keepdims=True, where=counts[:, None])
+            mean = self.scale.mean(axis=0, keepdims=True, where=mask[:, None])
             return FactoredMatrix(self.rows, mean)
         # As a sum, XLA would fuse this with the product behind `rows`, and compute that twice.
-        shares = counts / counts.sum(dtype=self.scale.dtype)
-        rows = einsum("b,bou->ou", shares, jnp.where(counts[:, None, None], self.dense(), 0))
+        shares = mask / mask.sum(dtype=self.scale.dtype)
+        rows = einsum("b,bou->ou", shares, jnp.where(mask[:, None, None], self.dense(), 0))
         size = peak(rows.ravel())
         return FactoredMatrix(rows / size, jnp.full_like(rows[:1], size))
 
@@ -130,6 +131,6 @@ def kept(samples: Bool[Array, " batch"], tree: PyTree, otherwise: float) -> PyTr
     return jax.tree.map(choose, tree)
 
 
-def euler(state: PyTree, velocity: PyTree, step: Array | float) -> PyTree:
+def euler(state: PyTree, velocity: PyTree, step: ArrayLike) -> PyTree:
     """One step along the velocity."""
     return jax.tree.map(lambda x, v: x + step * v, state, velocity)

@@ -5,9 +5,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+HERTZ = 10.0  # What a rate of 1 stands for.
+RATE_UNIT = f"{HERTZ:g} Hz"
+
 
 class Activation(eqx.Module):
-    """φ(u) = β·softplus(u − γ)."""
+    """The paper's activation, φ(u) = β·softplus(u − γ).
+
+    Args:
+        beta: The slope far above the threshold.
+        gamma: The threshold, as a potential.
+    """
 
     beta: float = 1.0
     gamma: float = 0.0

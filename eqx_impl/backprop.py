@@ -17,12 +17,12 @@ def backprop_update(
     network: Network,
     inputs: Inputs,
     targets: Outputs,
-    counts: Array | None = None,
+    mask: Array | None = None,
 ) -> Network:
-    """Minus the gradient of the MLP's mean loss over the samples that `counts` marks."""
+    """Minus the gradient of the MLP's mean loss over the samples that `mask` marks."""
     drives, rates = _forward(circuit, network, inputs)
     error = output_error(circuit.loss, apply(network.readout, rates[-1]), targets)
-    error = without_padding(error, counts)
+    error = without_padding(error, mask)
 
     # By each connection's own transposes, which can be far quicker than those that JAX derives.
     changes, wanted = [], apply(network.readout.T, error)

@@ -6,23 +6,25 @@ Everything here works on a batch: the sample is the first axis of every state ar
 import dataclasses
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn.initializers import Initializer
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._linalg import Samples, apply, at_full_precision, take
 from ._roots import Populations
+from ._support.compiling import refuse_frozen_noise
 from ._support.errors import InputError, check_choice
 from ._support.names import Loss
 from .activation import Activation
-from .connection import Dense
-from .microcircuit import Microcircuit, as_equations
-from .pair import Pair, has_closed_form
+from .cells.pair import Pair, has_closed_form
+from .connections.dense import Dense
+from .microcircuit import Microcircuit, as_equations, like_current
 from .parts import Connection, FeedbackWeights, RateFunction, SolvedMicrocircuit
 
 Layers = tuple[Float[Array, "batch _units"], ...]
@@ -34,12 +36,12 @@ _BACKWARD_STREAM = 2**31  # No layer's key is split off at this index.
 PER_LAYER = ("excitatory", "inhibitory", "microcircuit")
 
 
-def one_or_each(parts: Any) -> Any:
+def one_or_each(parts: PyTree) -> PyTree:
     """One part for all layers, or a tuple with one for each."""
     return tuple(parts) if isinstance(parts, list) else parts
 
 
-def of_layer(parts: Any, layer: int) -> Any:
+def of_layer(parts: PyTree, layer: int) -> PyTree:
     """A layer's own, from `one_or_each`."""
     if type(parts) is tuple and layer >= len(parts):
         raise InputError(f"{len(parts)} parts are too few: give one, or one for each layer.")
@@ -47,10 +49,21 @@ def of_layer(parts: Any, layer: int) -> Any:
 
 
 class Circuit(eqx.Module):
-    """All that is not learned: cells, wiring and controller. Times are in seconds.
+    """All that is not learned: the cells, their wiring and the controller.
 
     The activations and the microcircuit may each be a list, with one for each hidden layer.
-    `connections` are those into the first hidden layers. The remaining layers are dense.
+
+    Args:
+        excitatory: The excitatory cells' activation φE.
+        inhibitory: The interneurons' activation φI.
+        tau_exc: The time constant of the excitatory cells and of the readout, in seconds.
+        tau_inh: The time constant of the interneurons, in seconds.
+        tau_control: The time constant of the controller's leaky integral, in seconds.
+        k_p: The controller's proportional gain.
+        k_i: The controller's integral gain.
+        loss: "cross-entropy" or "mse". The controller's error is minus its gradient.
+        microcircuit: The cell types of a layer, and their equations.
+        connections: Those into the first hidden layers. The remaining layers are dense.
     """
 
     excitatory: RateFunction = eqx.field(default=Activation(), converter=one_or_each)
@@ -85,10 +98,14 @@ class Circuit(eqx.Module):
 
 
 class Network(eqx.Module):
-    """The learned parameters. Matrices are (out, in); the readout has no bias.
+    """All that is learned.
 
-    `local` has each layer's weights within its microcircuit, if any layer has such. A feedback
-    with synapses of its own keeps them in `backward`, in the shapes of the weights `above`.
+    Args:
+        weights: Each hidden layer's W. A dense one is (units, pre).
+        biases: Each hidden layer's b.
+        readout: The matrix (outputs, units) of the linear readout, which has no bias.
+        local: Each layer's weights within its microcircuit, if any layer has such.
+        backward: The weights B of layered feedback, in the shapes of the weights `above`.
     """
 
     weights: tuple[Float[Array, "_units _pre"], ...]
@@ -104,26 +121,47 @@ class Network(eqx.Module):
 
 
 class State(eqx.Module):
-    """Everything that moves in time. `others` has each layer's further populations, if any."""
+    """Everything that moves in time. Each array is (batch, cells).
+
+    Args:
+        u_exc: Each layer's excitatory potentials.
+        u_inh: Each layer's inhibitory potentials, or None where it has no population `inh`.
+        output: The readout y.
+        integral: The controller's leaky integral of the error.
+        others: Each layer's further variables by name, if any layer has such.
+        traces: The traces that each layer's rule keeps, by name. Only `step` needs these.
+        refractory: The seconds for which each cell is still refractory, by layer and population.
+        inputs: The variables of the input cells, if they spike.
+    """
 
     u_exc: Layers
     u_inh: Layers
     output: Outputs
     integral: Outputs
     others: tuple[Populations, ...] = ()
+    traces: tuple[Populations, ...] = ()
+    refractory: tuple[Populations, ...] = ()
+    inputs: PyTree = None
 
     @classmethod
-    def of(cls, layers: Sequence[Populations], output: Outputs, integral: Outputs) -> "State":
+    def of(cls, layers: Sequence[PyTree], output: PyTree, integral: PyTree) -> "State":
         """The state with these `layers`."""
         others = tuple(map(dict, layers))
-        u_exc, u_inh = (tuple(u.pop(name) for u in others) for name in ("exc", "inh"))
+        u_exc, u_inh = (tuple(u.pop(name, None) for u in others) for name in ("exc", "inh"))
         return cls(u_exc, u_inh, output, integral, others if any(others) else ())
 
     @property
     def layers(self) -> tuple[Populations, ...]:
         """Each layer's potentials, by population."""
         each = zip(self.u_exc, self.u_inh, self.others or [{}] * len(self.u_exc), strict=True)
-        return tuple({"exc": exc, "inh": inh, **more} for exc, inh, more in each)
+        return tuple(
+            {"exc": exc, **({} if inh is None else {"inh": inh}), **more} for exc, inh, more in each
+        )
+
+    @property
+    def like_currents(self) -> Layers:
+        """For each layer, potentials that have the shape of its feedback current."""
+        return tuple(map(like_current, self.layers))
 
     def flatten(self) -> tuple[Float[Array, "batch variables"], Callable[[Array], "State"]]:
         """One row of variables per sample, and the function that undoes this."""
@@ -135,7 +173,13 @@ class State(eqx.Module):
 
 
 class Controller(eqx.Module):
-    """What closes the loop: targets, each layer's Q, and any current into the interneurons."""
+    """What closes the loop.
+
+    Args:
+        targets: What each sample's output should be, as (batch, outputs).
+        feedback: Each layer's Q, from `feedback_weights` or `shared_feedback`.
+        injected: Any further current into each layer's interneurons.
+    """
 
     targets: Outputs
     feedback: tuple[FeedbackWeights, ...]
@@ -162,7 +206,19 @@ def random_network(
     circuit: Circuit = Circuit(),
     backward: bool = False,
 ) -> Network:
-    """Random weights (by default Xavier normal) and zero biases. Sizes run input to output."""
+    """An untrained network.
+
+    Args:
+        key: Chooses the weights.
+        sizes: The numbers of inputs, of cells or channels in each hidden layer, and of outputs.
+        initialiser: One of `jax.nn.initializers`. The default is Xavier's normal one.
+        dtype: "float32" or "float64".
+        circuit: Its connections and microcircuits decide the shapes of the weights.
+        backward: Whether to draw the weights B of layered feedback too, independently of W.
+
+    Returns:
+        Random weights, and biases of zero.
+    """
     if backward:
         first, other = (
             random_network(k, sizes, initialiser, dtype, circuit)
@@ -175,6 +231,10 @@ def random_network(
     for layer, (key, size) in enumerate(zip(keys, sizes[1:-1], strict=True)):
         connection = circuit.connection(layer)
         matrix, bias = connection.init(key, pre, size, initialiser, dtype)
+        like = jax.ShapeDtypeStruct((1, pre), dtype)
+        refuse_frozen_noise(
+            f"{type(connection).__name__}.drive", connection.drive, matrix, bias, like
+        )
         weights.append(connection.constrain(matrix))
         biases.append(bias)
         pre, own = connection.units(matrix), circuit.layer(layer)
@@ -213,7 +273,7 @@ def constrained(circuit: Circuit, network: Network) -> Network:
     return Network(weights, network.biases, network.readout, unless_empty(local), backward)
 
 
-def resting_state(circuit: Circuit, network: Network, batch: int) -> State:
+def zero_state(circuit: Circuit, network: Network, batch: int) -> State:
     """Every potential at zero."""
     output = jnp.zeros((batch, len(network.readout)), network.readout.dtype)
     layers = [
@@ -226,8 +286,8 @@ def resting_state(circuit: Circuit, network: Network, batch: int) -> State:
 def time_constants(circuit: Circuit, network: Network, like: State) -> State:
     """The τ of every variable."""
     each = zip(microcircuits(circuit, network), like.layers, strict=True)
-    taus: Any = circuit.tau_exc, circuit.tau_control
-    return State.of([cells.time_constants(u) for cells, u in each], *taus)
+    layers = [cells.time_constants(u) for cells, u in each]
+    return State.of(layers, circuit.tau_exc, circuit.tau_control)
 
 
 def time_range(circuit: Circuit, network: Network, like: State) -> tuple[Array, Array]:
@@ -238,13 +298,13 @@ def time_range(circuit: Circuit, network: Network, like: State) -> tuple[Array, 
     return taus.min().astype(like.output.dtype), taus.max().astype(like.output.dtype)
 
 
-def with_traced_numbers(tree: Tree, dtype: Any) -> Tree:
+def with_traced_numbers(tree: Tree, dtype: DTypeLike) -> Tree:
     """Every float as an array, so that one compiled program serves all of its values.
 
     Only β = 1 stays as it is, since it selects the pair's closed form.
     """
 
-    def convert(node: Any) -> Any:
+    def convert(node: PyTree) -> PyTree:
         traced = jax.tree.map(lambda x: np.asarray(x, dtype) if isinstance(x, float) else x, node)
         return Activation(1.0, traced.gamma) if has_closed_form(node) else traced
 
@@ -252,7 +312,16 @@ def with_traced_numbers(tree: Tree, dtype: Any) -> Tree:
 
 
 def soft_targets(labels: Array, classes: int, confidence: float = 0.99) -> Outputs:
-    """`confidence` for the right class, with the rest shared among the others."""
+    """Targets that a softmax can reach.
+
+    Args:
+        labels: Each sample's class, counted from 0.
+        classes: How many classes there are.
+        confidence: The target for the right class. The others share what remains.
+
+    Returns:
+        An array (batch, classes) whose rows sum to 1.
+    """
     is_label = labels[..., None] == jnp.arange(classes)
     return jnp.where(is_label, confidence, (1 - confidence) / (classes - 1))
 
@@ -285,7 +354,17 @@ def drive(
 def vector_field(
     circuit: Circuit, network: Network, inputs: Inputs, controller: Controller | None = None
 ) -> Callable[[State], State]:
-    """The function from a state to its time derivative; open loop without a controller."""
+    """The differential equations of the whole circuit, for constant inputs.
+
+    Args:
+        circuit: The cells and the controller's constants.
+        network: The weights.
+        inputs: An array (batch, inputs).
+        controller: The targets and the feedback. Without it the loop is open.
+
+    Returns:
+        The function from a `State` to its time derivative, in units of 1/s.
+    """
     return driven_field(circuit, network, drive(circuit, network, 0, inputs), controller)
 
 
@@ -301,30 +380,65 @@ def error_and_control(
 
 def driven_field(
     circuit: Circuit, network: Network, first_drive: Array, controller: Controller | None
-) -> Callable[..., State]:
-    """`vector_field` from the first layer's drive, which is all that the inputs change.
-
-    The function also takes the rates that the cells send, in case they are not their own.
-    """
-    layers = microcircuits(circuit, network)
+) -> Callable[[State], State]:
+    """`vector_field` from the first layer's drive, which is all that the inputs change."""
 
     @at_full_precision
-    def velocity(state: State, sent: Sequence[Populations] = ()) -> State:
-        r, u = sent or rates(circuit, network, state), state.layers
+    def field(state: State) -> State:
         error, control = error_and_control(circuit, state, controller)
-        q = controller.currents(control) if controller else tuple(map(jnp.zeros_like, state.u_inh))
-        a = drives(circuit, network, first_drive, r)
-        return State.of(
-            [cells.velocity(u[i], r[i], a[i], q[i]) for i, cells in enumerate(layers)],
-            (apply(network.readout, r[-1]["exc"]) + control - state.output) / circuit.tau_exc,
-            (error - state.integral) / circuit.tau_control,
-        )
+        currents = controller.currents(control) if controller else None
+        layers = layer_signals(circuit, network, state, None, first_drive, currents)
+        return state_velocity(circuit, network, state, Signals(layers, error, control))
 
-    return velocity
+    return field
 
 
-def drives(
-    circuit: Circuit, network: Network, first_drive: Array, sent: Sequence[Populations]
-) -> Layers:
-    """Every layer's drive."""
-    return first_drive, *(drive(circuit, network, i, r["exc"]) for i, r in enumerate(sent[:-1], 1))
+class LayerSignals(NamedTuple):
+    """Every variable of one layer at one time, and all that it receives."""
+
+    r_pre: Array
+    drive: Array
+    current: Array
+    u: Populations
+    r: Populations
+    traces: Populations
+
+
+class Signals(NamedTuple):
+    """Those of each layer, with the controller's error e and its signal c."""
+
+    layers: tuple[LayerSignals, ...]
+    error: Outputs
+    control: Outputs
+
+
+def layer_signals(
+    circuit: Circuit,
+    network: Network,
+    state: State,
+    inputs: Inputs | None,
+    first_drive: Array | None = None,
+    currents: Layers | None = None,
+    clamps: Sequence[Populations] = (),
+) -> tuple[LayerSignals, ...]:
+    """From the inputs up. `clamps` has rates by layer and population, with NaN for a free cell."""
+    layers: list[LayerSignals] = []
+    for i, (cells, u) in enumerate(zip(microcircuits(circuit, network), state.layers, strict=True)):
+        r_pre, r = layers[-1].r["exc"] if i else cast(Array, inputs), cells.rates(u)
+        for name, rate in (clamps[i] if clamps else {}).items():
+            r = cells.clamp(r, name, ~jnp.isnan(rate), rate)
+        a = drive(circuit, network, i, r_pre) if i or first_drive is None else first_drive
+        q = currents[i] if currents else jnp.zeros_like(like_current(u))
+        layers.append(LayerSignals(r_pre, a, q, u, r, state.traces[i] if state.traces else {}))
+    return tuple(layers)
+
+
+def state_velocity(circuit: Circuit, network: Network, state: State, signals: Signals) -> State:
+    """The equations of the cells, the readout and the controller. All that moves uses these."""
+    each = zip(microcircuits(circuit, network), signals.layers, strict=True)
+    readout = apply(network.readout, signals.layers[-1].r["exc"])
+    return State.of(
+        [cells.velocity(layer.u, layer.r, layer.drive, layer.current) for cells, layer in each],
+        (readout + signals.control - state.output) / circuit.tau_exc,
+        (signals.error - state.integral) / circuit.tau_control,
+    )

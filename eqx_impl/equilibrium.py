@@ -4,7 +4,7 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ._linalg import apply, at_full_precision, finite_samples, kept
 from .dynamics import (
@@ -22,9 +22,13 @@ from .dynamics import (
 
 
 class Equilibrium(eqx.Module):
-    """Where a solver ended. Only the samples marked `settled` are at a fixed point.
+    """Where a solver ended.
 
-    An integrating solver also marks those that used up its steps before they used up its time.
+    Args:
+        state: The potentials, the output and the controller's integral there.
+        control: The control signal c, as (batch, outputs).
+        settled: Which samples are at a steady state. The others must not be taken for one.
+        out_of_steps: Which samples used up an integrating solver's steps before its time.
     """
 
     state: State
@@ -34,7 +38,7 @@ class Equilibrium(eqx.Module):
 
 
 class Solver(eqx.Module):
-    """A way to find the state at which the dynamics come to rest."""
+    """A way to find the steady state of the dynamics."""
 
     @abc.abstractmethod
     def open_loop(self, circuit: Circuit, network: Network, inputs: Inputs) -> Equilibrium:
@@ -53,9 +57,16 @@ class Solver(eqx.Module):
 
 
 class Trial(eqx.Module):
-    """A batch at rest before control: what a feedback or a tangent may know.
+    """A batch at its steady state before control: what a feedback or a tangent may know.
 
-    `counts` marks the samples that belong in an average. The others are broken, or are padding.
+    Args:
+        circuit: The cells and the controller's constants.
+        network: The weights.
+        inputs: An array (batch, inputs).
+        rest: The open-loop steady state.
+        solver: For a feedback that needs a solve of its own.
+        counts: A mask of the samples that belong in an average. The others are broken or padding.
+        key: This batch's random key, if there is one.
     """
 
     circuit: Circuit
@@ -67,13 +78,14 @@ class Trial(eqx.Module):
     key: PRNGKeyArray | None
 
     def mean(self, x: Float[Array, "batch n"]) -> Float[Array, " n"]:
-        """The average over the samples that count."""
+        """The average over the samples of the mask."""
         return x.mean(axis=0, where=self.counts[:, None])
 
     @property
     def r_inh(self) -> Layers:
-        """Each layer's inhibitory rates."""
-        return tuple(r["inh"] for r in rates(self.circuit, self.network, self.rest))
+        """Each layer's inhibitory rates, or None where it has no population `inh`."""
+        layers: PyTree = [r.get("inh") for r in rates(self.circuit, self.network, self.rest)]
+        return tuple(layers)
 
 
 @at_full_precision
@@ -85,7 +97,7 @@ def forward_pass(
     control: Outputs | float,
     start: State | None = None,
 ) -> State:
-    """The resting state under a constant control signal, layer by layer. Its integral is zero."""
+    """The steady state under a constant control signal, layer by layer. Its integral is zero."""
     layers, layer_drive = [], first_drive
     for i, cells in enumerate(microcircuits(circuit, network)):
         layers.append(cells.rest(layer_drive, currents[i], start.layers[i] if start else None))
@@ -97,7 +109,16 @@ def forward_pass(
 
 
 def open_loop_state(circuit: Circuit, network: Network, inputs: Inputs) -> State:
-    """The resting state without control. Its `output` is the network's prediction."""
-    sound, none = finite_samples(inputs), (0.0,) * len(network.weights)
-    first_drive = drive(circuit, network, 0, kept(sound, inputs, 0))
-    return kept(sound, forward_pass(circuit, network, first_drive, none, 0.0), jnp.nan)
+    """The steady state without control.
+
+    Args:
+        circuit: The cells.
+        network: The weights.
+        inputs: An array (batch, inputs).
+
+    Returns:
+        A state whose `output` is the network's prediction. It is NaN where none was found.
+    """
+    is_finite, none = finite_samples(inputs), (0.0,) * len(network.weights)
+    first_drive = drive(circuit, network, 0, kept(is_finite, inputs, 0))
+    return kept(is_finite, forward_pass(circuit, network, first_drive, none, 0.0), jnp.nan)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._linalg import FactoredMatrix, at_full_precision, finite_samples, kept, peak
 from ._support.names import JacobianKind
-from .dynamics import Circuit, Inputs, Network, State, drive, drives, microcircuits, rates
+from .dynamics import Circuit, Inputs, Network, State, drive, layer_signals, microcircuits
 from .equilibrium import Trial
 from .parts import FeedbackWeights
 
@@ -38,9 +38,17 @@ def jacobians(
     kind: JacobianKind = "feedforward",
     inputs: Inputs | None = None,
 ) -> Matrices:
-    """Each hidden layer's J = ∂y/∂uᴵ at `state`.
+    """How the output answers each layer's interneurons: J = ∂y/∂uᴵ.
 
-    Only a first layer whose drive is not simply added needs the `inputs`, and is NaN without them.
+    Args:
+        circuit: The cells.
+        network: The weights.
+        state: Where J is taken. The paper takes the open-loop steady state.
+        kind: "feedforward" ignores each cell's own inhibitory loop. "equilibrium" allows for it.
+        inputs: Only a first layer whose drive is not simply added needs them, and is NaN without.
+
+    Returns:
+        Each hidden layer's J, whose `dense()` is (batch, outputs, units).
     """
     state, inputs = kept(finite_samples(state), (state, inputs), 0)
     return backward_pass(circuit, network, inputs, state, network.readout, kind)[1]
@@ -62,7 +70,7 @@ def backward_pass(
     """
     unknown = jnp.full_like(state.u_exc[0], jnp.nan)
     first = unknown if inputs is None else drive(circuit, network, 0, inputs)
-    a = drives(circuit, network, first, rates(circuit, network, state))
+    a = [layer.drive for layer in layer_signals(circuit, network, state, inputs, first)]
     effect, gains = FactoredMatrix(rows, jnp.ones_like(state.output[:, :1])), []
     for layer, cells in reversed(list(enumerate(microcircuits(circuit, network)))):
         gains.append(cells.gain(state.layers[layer], a[layer], effect, kind))
@@ -78,12 +86,27 @@ def backward_pass(
 
 
 def feedback_weights(jacobians: Matrices, alpha: float) -> Matrices:
-    """Q = −α Jᵀ / ‖J‖. A silent layer gets Q = 0."""
+    """The paper's feedback weights, Q = −α Jᵀ / ‖J‖.
+
+    Args:
+        jacobians: Each layer's J.
+        alpha: The Frobenius norm of each Q.
+
+    Returns:
+        Each layer's Q, whose `dense()` is Qᵀ. It is zero for a silent layer.
+    """
     return tuple(jacobian.with_norm(-alpha) for jacobian in jacobians)
 
 
 def shared_feedback(matrices: Sequence[Float[Array, "_units outputs"]]) -> Matrices:
-    """Plain (units, outputs) matrices as the feedback weights of every sample."""
+    """Feedback weights that are the same for every sample.
+
+    Args:
+        matrices: Each layer's Q, as (units, outputs).
+
+    Returns:
+        Them in the form that a `Controller` or a `System` takes.
+    """
     return tuple(FactoredMatrix(q.T, jnp.ones_like(q.T[:1])) for q in matrices)
 
 

@@ -6,7 +6,7 @@ The other parts are `Microcircuit`, and those of learning: `Feedback`, `Tangent`
 from typing import Protocol
 
 from jax.nn.initializers import Initializer
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ._linalg import FactoredMatrix, Samples
 from ._support.names import JacobianKind
@@ -59,7 +59,7 @@ class Connection(Protocol):
 
 
 class SolvedMicrocircuit(Protocol):
-    """A microcircuit of two populations that brings its own rest and gain, as `Pair` does."""
+    """A microcircuit of two populations that brings its own steady state and gain, as `Pair` does."""
 
     def excitation(self, r_exc: Array) -> Array:
         """What each interneuron receives from the excitatory cells."""
@@ -84,6 +84,22 @@ class SolvedMicrocircuit(Protocol):
         kind: JacobianKind,
     ) -> tuple[FactoredMatrix, FactoredMatrix]:
         """From the `effect` ∂y/∂rᴱ, that of the drive and that of the interneurons: (G, J)."""
+
+
+class Afferents(Protocol):
+    """Input cells that spike. Their `state` is any tree of (batch, inputs) arrays."""
+
+    def start(self, inputs: Array) -> PyTree:
+        """Their state while they fire steadily for these inputs."""
+
+    def rates(self, state: PyTree) -> Array:
+        """What the first layer receives."""
+
+    def velocity(self, state: PyTree, inputs: Array) -> PyTree:
+        """The time derivative of their state."""
+
+    def fire(self, state: PyTree) -> tuple[PyTree, Array]:
+        """Their state after any spikes of a time step, and each cell's count."""
 
 
 class FeedbackWeights(Protocol):

@@ -1,32 +1,56 @@
 """The learning rules, and the cost that they lower."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ._roots import Populations
-from .connection import Dense, LayerUpdate, Units, hebbian
+from ._support.errors import InputError
+from .activation import Activation
+from .connections.dense import Dense, LayerUpdate, Units, hebbian
 from .dynamics import Circuit, Layers, Outputs, State
 from .equilibrium import Trial
 from .parts import Connection, RateFunction
 
 
 class Threshold(eqx.Module):
-    """The line θ + δ rᴵ that stands in for φI⁻¹(rᴵ)."""
+    """The linear approximation θ + δ rᴵ of φI⁻¹(rᴵ)."""
 
     theta: Array | float
     delta: Array | float
 
 
 class Activity(eqx.Module):
-    """What a rule may know about one hidden layer at the controlled equilibrium.
+    """What a rule may know about one hidden layer.
 
-    Each excitatory cell sees its own interneuron's potential, rate and threshold. `excitation` is
-    what that interneuron receives, which in a pair is rᴱ itself. `u` and `r` have every population
-    by its name, and `local` the microcircuit's own weights.
+    At a steady state the rows of each array are samples. In a stream they are the time steps of
+    one stimulus, and in an experiment there is one row, for the present time.
+
+    Args:
+        r_pre: The presynaptic rates, as (rows, pre).
+        u_exc: The excitatory potentials, as (rows, units).
+        r_exc: The excitatory rates.
+        u_inh: The potential of each excitatory cell's interneuron. None without `inh`.
+        r_inh: The rate of that interneuron. None without `inh`.
+        threshold: The `theta` and `delta` of the linear approximation of φI⁻¹. None without `inh`.
+        weights: The weights that the rule changes.
+        excitation: What that interneuron receives, which in a pair is rᴱ. In a stream it is
+            filtered by τI, so that it lags just as the interneuron does.
+        connection: The layer's wiring, which `hebbian` uses.
+        counts: A mask of the rows that belong in an average, if some are padding.
+        u: The potentials of every population, and any further variables, by name.
+        r: The rates of every population, by name.
+        local: The microcircuit's own weights.
+        drive: The feed-forward drive a = W r + b.
+        current: The top-down current q, which has the size of `inh`, or else of `exc`.
+        traces: The rule's own traces, by name.
+        mean_pre: In a stream, the mean of `r_pre` while the target is there, as (1, pre).
+        pre_is_constant: Whether every row of `r_pre` is `mean_pre`.
     """
 
     r_pre: Float[Array, "batch pre"]
@@ -42,18 +66,42 @@ class Activity(eqx.Module):
     u: Populations = eqx.field(default_factory=dict)
     r: Populations = eqx.field(default_factory=dict)
     local: PyTree = None
+    drive: Units = None  # type: ignore[assignment]
+    current: Array = None  # type: ignore[assignment]
+    traces: Populations = eqx.field(default_factory=dict)
+    mean_pre: Float[Array, "1 pre"] | None = None
+    pre_is_constant: bool = eqx.field(default=False, static=True)
 
     def __post_init__(self) -> None:
         if self.excitation is None:
             self.excitation = self.r_exc
 
-    def hebbian(self, post: Units) -> LayerUpdate:
-        """The batch means of post · preᵀ and of post, in the shape of this layer's weights."""
+    def hebbian(self, post: Units, averaged: bool = False) -> LayerUpdate:
+        """The means of post · preᵀ and of post over the rows, in the shapes of W and b.
+
+        With `averaged`, a stream takes `mean_pre` for pre. That changes nothing elsewhere.
+        """
+        if self.mean_pre is not None and (averaged or self.pre_is_constant):
+            return self.connection.hebbian(self.mean(post)[None], self.mean_pre)
         return self.connection.hebbian(without_padding(post, self.counts), self.r_pre)
 
     def mean(self, x: Float[Array, "batch n"]) -> Float[Array, " n"]:
-        """The average over the batch."""
+        """The average over the rows."""
         return without_padding(x, self.counts).mean(axis=0)
+
+
+class Trace(NamedTuple):
+    """A variable x that a rule keeps: τ dx/dt = signal − x. At a steady state it is its signal.
+
+    Args:
+        signal: An array (rows, n), or the name of a trace that comes before this one.
+        tau: The time constant, in seconds.
+        unit: What a recording of it is labelled with.
+    """
+
+    signal: Array | str
+    tau: ArrayLike
+    unit: str = "a.u."
 
 
 Change = tuple[PyTree, ...]  # (ΔW, Δb), and then any change of the `local` weights.
@@ -61,13 +109,16 @@ Rule = Callable[[Circuit, Activity], Change]
 
 
 class SlowRule(Protocol):
-    """A rule that remembers. Each layer's `state` is any tree of arrays, and is checkpointed."""
+    """A rule that remembers. Each layer's `state` is any tree of arrays, and is checkpointed.
+
+    Either kind of rule may also have `traces(circuit, layer)`, which returns a `Trace` by name.
+    """
 
     def init(self, cells: int, weights: Array) -> PyTree:
-        """The state of a layer before the first batch."""
+        """The state of a layer before the first batch or stimulus."""
 
     def step(self, state: PyTree, circuit: Circuit, layer: Activity) -> tuple[Change, PyTree]:
-        """The change that this batch asks for, and the state for the next."""
+        """The change that this batch or stimulus asks for, and the state for the next."""
 
 
 class Tangent(Protocol):
@@ -87,6 +138,13 @@ def taylor_threshold(inhibitory: RateFunction, rate: Array) -> Threshold:
     return Threshold(potential - rate / slope, 1 / slope)
 
 
+def tonic_threshold(inhibitory: RateFunction, dtype: DTypeLike) -> Threshold:
+    """For want of a batch: a softplus's asymptote, and any other φI's tangent at uᴵ = 0."""
+    if type(inhibitory) is Activation:
+        return Threshold(inhibitory.gamma, 1 / inhibitory.beta)
+    return taylor_threshold(inhibitory, inhibitory.rate(jnp.zeros((), dtype)))
+
+
 class BatchTangent(eqx.Module):
     """The paper's `Tangent`: each interneuron's rate before control, averaged over the batch."""
 
@@ -94,27 +152,70 @@ class BatchTangent(eqx.Module):
         return ()
 
     def step(self, state: object, trial: Trial) -> tuple[Layers, object]:
-        return tuple(map(trial.mean, trial.r_inh)), state
+        return jax.tree.map(trial.mean, trial.r_inh), state
 
 
 def exact_error(r_exc: Array, u_inh: Array) -> Array:
-    """rᴱ − φI⁻¹(rᴵ), taken from uᴵ itself because rᴵ underflows in a silenced interneuron."""
+    """The exact rule's error, rᴱ − φI⁻¹(rᴵ).
+
+    Args:
+        r_exc: What excites each interneuron.
+        u_inh: Its potential. That is φI⁻¹(rᴵ), and does not underflow as a silenced cell's rᴵ does.
+
+    Returns:
+        The error of each cell. At a steady state it is the feedback current.
+    """
+    _require_interneurons(u_inh)
     return r_exc - u_inh
 
 
 def linear_error(r_exc: Array, r_inh: Array, threshold: Threshold) -> Array:
-    """rᴱ − θ − δ rᴵ."""
+    """The linear rule's error, rᴱ − θ − δ rᴵ.
+
+    Args:
+        r_exc: What excites each interneuron.
+        r_inh: Its rate.
+        threshold: The θ and δ, as in a layer's `Activity`.
+
+    Returns:
+        The error of each cell.
+    """
+    _require_interneurons(r_inh)
     return r_exc - threshold.theta - threshold.delta * r_inh
 
 
+def _require_interneurons(variable: Array | None) -> None:
+    if variable is None:
+        raise InputError(
+            "The paper's rules read the population 'inh', and this microcircuit has none. "
+            "Give it a rule of your own."
+        )
+
+
 def exact_rule(circuit: Circuit, layer: Activity) -> LayerUpdate:
-    """ΔW = [(rᴱ − φI⁻¹(rᴵ)) ⊙ φE′(uᴱ)] r_preᵀ."""
+    """The paper's exact rule, ΔW = [(rᴱ − φI⁻¹(rᴵ)) ⊙ φE′(uᴱ)] r_preᵀ.
+
+    Args:
+        circuit: The layer's circuit.
+        layer: What its synapses see.
+
+    Returns:
+        ΔW and Δb, averaged over the rows.
+    """
     error = exact_error(layer.excitation, layer.u_inh)
     return layer.hebbian(error * circuit.excitatory.slope(layer.u_exc))
 
 
 def linear_rule(circuit: Circuit, layer: Activity) -> LayerUpdate:
-    """ΔW = [(rᴱ − θ − δ rᴵ) ⊙ φE′(uᴱ)] r_preᵀ."""
+    """The paper's local rule, ΔW = [(rᴱ − θ − δ rᴵ) ⊙ φE′(uᴱ)] r_preᵀ.
+
+    Args:
+        circuit: The layer's circuit.
+        layer: What its synapses see.
+
+    Returns:
+        ΔW and Δb, averaged over the rows.
+    """
     error = linear_error(layer.excitation, layer.r_inh, layer.threshold)
     return layer.hebbian(error * circuit.excitatory.slope(layer.u_exc))
 
@@ -127,11 +228,11 @@ def readout_rule(control: Outputs, r_last: Units) -> Float[Array, "outputs units
     return hebbian(control, r_last)[0]
 
 
-def without_padding(x: Array, counts: Bool[Array, " batch"] | None) -> Array:
-    """Rows whose mean is that of the rows of `x` that count."""
-    if counts is None:
+def without_padding(x: Array, mask: Bool[Array, " batch"] | None) -> Array:
+    """Rows whose mean is that of the rows of `x` that the mask marks."""
+    if mask is None:
         return x
-    return x * (counts * (len(counts) / counts.sum(dtype=x.dtype)))[:, None]
+    return x * (mask * (len(mask) / mask.sum(dtype=x.dtype)))[:, None]
 
 
 def control_cost(currents: Layers) -> Float[Array, " batch"]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from eqx_impl.sweeps.grid import read_cells, table1_cells
+from eqx_impl.sweeps.grid import read_entries, table1_entries
 
 BENCHMARKS = Path(__file__).parent.parent / "benchmarks"
 SWEEPS = [
@@ -18,12 +18,14 @@ SWEEPS = [
 @pytest.mark.parametrize("name", SWEEPS)
 def test_a_sweep_s_results_have_its_columns_and_its_runs(name):
     is_preset = name == "table1"
-    cells = table1_cells(10, {}) if is_preset else read_cells(BENCHMARKS / f"{name}.toml", None, {})
+    entries = (
+        table1_entries(10, {}) if is_preset else read_entries(BENCHMARKS / f"{name}.toml", None, {})
+    )
     with (BENCHMARKS / "results" / f"{name}.csv").open(newline="") as file:
         header, *rows = csv.reader(file)
     scores = ["test_accuracy", "validation_accuracy", "unsettled", "train_seconds"]
-    assert header == [*cells[0].labels, "seed", *scores]
-    runs = [[*cell.labels.values(), str(cell.settings.seed)] for cell in cells]
+    assert header == [*entries[0].labels, "seed", *scores]
+    runs = [[*entry.labels.values(), str(entry.settings.seed)] for entry in entries]
     assert sorted(row[: -len(scores)] for row in rows) == sorted(runs)
 
 

@@ -11,7 +11,7 @@ import typer
 
 import cli
 from eqx_impl._support.console import exit_on_interrupt
-from eqx_impl.experiments import lesion, plasticity, student_teacher
+from eqx_impl.figures import lesion_accuracy, plasticity_curves, student_teacher
 from eqx_impl.training import Settings
 from tests.support import run_cli
 
@@ -31,7 +31,7 @@ def test_every_setting_has_a_flag_with_the_same_default():
     assert Settings(**values) == Settings()
 
 
-@pytest.mark.parametrize("module", [lesion, plasticity, student_teacher])
+@pytest.mark.parametrize("module", [lesion_accuracy, plasticity_curves, student_teacher])
 def test_figure_flags_show_the_real_defaults(module):
     for name, default in defaults(module.compute).items():
         assert name in ("advance", "target") or defaults(cli.figure)[name] == default

@@ -11,7 +11,7 @@ import pytest
 from eqx_impl import initial_memory, learning_step
 from eqx_impl.data import from_arrays
 from eqx_impl.runs.config_file import read_config_file
-from eqx_impl.sweeps.grid import read_cells
+from eqx_impl.sweeps.grid import read_entries
 from eqx_impl.training import Settings, train
 from eqx_impl.verification.cases import random_case
 from examples import fit_constant
@@ -83,9 +83,9 @@ def test_gradient_descent_recovers_a_constant():
 )
 def test_a_config_is_what_its_benchmark_measures(name, sweep):
     values = read_config_file(EXAMPLES / f"{name}.toml")
-    cells = read_cells(EXAMPLES.parent / "benchmarks" / f"{sweep}.toml", 1, {})
+    entries = read_entries(EXAMPLES.parent / "benchmarks" / f"{sweep}.toml", 1, {})
     shipped = [Settings(**{"dataset": "mnist"} | values)]
-    assert [cell.settings for cell in cells if cell.settings in shipped] == shipped
+    assert [entry.settings for entry in entries if entry.settings in shipped] == shipped
 
 
 def test_the_cortical_circuit_learns_a_regression_on_signed_inputs(caplog):

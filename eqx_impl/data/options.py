@@ -2,13 +2,14 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
 import pydantic
 from pydantic import Field, PositiveFloat
 
-from .._support.options import CommaSeparated, Flag, Names, Options
+from .._support.flags import CommaSeparated, Flag, Names, Options
 
 HUB_IDS = {
     "mnist": "ylecun/mnist",
@@ -34,7 +35,8 @@ def _nwb(text: str, metavar: str) -> Flag:
 class DataOptions(Options):
     """The data flags of `disinhibit train`, with underscores for hyphens."""
 
-    before_format_4: ClassVar[bool] = False  # These are for stored runs: see `earlier.py`.
+    before_format_4: ClassVar[bool] = False  # These are for stored runs: see `_compat`.
+    earlier_nwb_reader: ClassVar[Callable | None] = None
     raw_units: ClassVar[bool] = False
     uncorrected: ClassVar[bool] = False
 

@@ -9,10 +9,11 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from .._compat.checkpoint_keys import from_format_1
 from .._support.errors import InputError
 from .._support.files import atomic_write, check_format
 
-FORMAT = 1
+FORMAT = 2
 
 Metrics = dict[str, float | None]
 Tree = TypeVar("Tree")
@@ -34,11 +35,13 @@ def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
     """The stored values of the leaves that `like` has, as NumPy arrays, and the metrics."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            check_format(path, stored["format"].item(), FORMAT)
+            check_format(path, version := stored["format"].item(), FORMAT)
 
             def restore(keys: jax.tree_util.KeyPath, leaf: jax.Array) -> np.ndarray | jax.Array:
                 name, plain = _name(keys), _plain(leaf)
-                array = stored.get(name)
+                array = (
+                    stored.get(name) if version > 1 else from_format_1(stored, name, plain.shape)
+                )
                 if array is not None and array.dtype == np.dtype((np.void, plain.dtype.itemsize)):
                     array = array.view(plain.dtype)
                 if array is None or (array.shape, array.dtype) != (plain.shape, plain.dtype):
@@ -46,7 +49,7 @@ def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
                 return (
                     array
                     if plain is leaf
-                    else jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+                    else jax.random.wrap_key_data(jax.numpy.asarray(array), impl=jax.random.key_impl(leaf))
                 )
 
             return jax.tree.map_with_path(restore, like), json.loads(stored["history"].tobytes())

@@ -15,10 +15,10 @@ import equinox as eqx
 import filelock
 import pydantic
 
+from .._compat.readings import as_read_before, as_read_in_format_3, is_misread, warn_of_misreading
 from .._support.errors import FolderInUse, InputError, first_problem
 from .._support.files import check_format, make_folder, read_document, write_json, write_text
 from .._support.user_code import digest, file_of, neighbour_digests, not_named
-from ..data.earlier import as_read_before, as_read_in_format_3, is_misread, warn_of_misreading
 from ..data.encoding import Encoding
 from ..data.options import NAMED_SETS
 from ..data.samples import Source
@@ -26,7 +26,7 @@ from ..data.sources import read_source
 from .checkpoint import Metrics
 from .settings import PARTS, Settings, with_files
 
-FORMAT = 4
+FORMAT = 5
 CONFIG, CHECKPOINT, METRICS, RESULT, CURVES = RUN_FILES = (
     "config.json",
     "checkpoint.npz",
@@ -214,7 +214,7 @@ def check_same_run(
 ) -> None:
     """Refuse any change but more epochs, another device, or the same data at another path."""
     old = with_files(stored.settings.model_dump(), lambda _: "….py") | stored.custom
-    new = with_files(settings.model_dump(), lambda _: "….py") | custom
+    new = with_files(settings.with_protocol_read().model_dump(), lambda _: "….py") | custom
     allowed = {"device", "epochs"} if settings.epochs > stored.settings.epochs else {"device"}
     if fingerprint == stored.data_fingerprint:
         allowed |= {"dataset", "test_data"}

@@ -1,20 +1,24 @@
 """Every setting of a run. The command line makes its flags from these, so JAX stays out."""
 
 import dataclasses
+import json
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
 
 import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, StrictBool
 
 from .._support.errors import InputError, listed
+from .._support.flags import CommaSeparated, Condition, Flag, Values
 from .._support.names import FeedbackKind, JacobianKind, NormKind, TangentKind
-from .._support.options import CommaSeparated, Flag
 from .._support.user_code import absolute, entries, file_of
 from ..data.options import NAMED_SETS, DataOptions, path_and_part
+
+if TYPE_CHECKING:
+    from ..simulation.protocol import Protocol
 
 BUILT_IN = "built-in"
 CIRCUIT_PARTS = ("excitatory", "inhibitory", "microcircuit", "connections")
@@ -24,27 +28,27 @@ Decay = Annotated[float, Field(gt=0, le=1)]
 Sizes = Annotated[tuple[PositiveInt, ...], CommaSeparated]
 
 
-def _flag(text: str, *conditions: Callable[[dict[str, Any]], bool]) -> Flag:
+def _flag(text: str, *conditions: Condition) -> Flag:
     """A setting that has an effect only under these conditions on the others."""
     return Flag(text, used=lambda values: all(holds(values) for holds in conditions))
 
 
-def _part(text: str, *names: str, when: tuple[Any, ...] = (), by_layer: bool = False) -> Flag:
+def _part(text: str, *names: str, when: tuple[Condition, ...] = (), by_layer: bool = False) -> Flag:
     """A setting that names one of our parts or a user's, or a list with one for each layer."""
     return dataclasses.replace(
         _flag(text, *when), metavar="|".join([*names, "FILE.py:NAME"]) + ",…" * by_layer
     )
 
 
-def _is(name: str, *choices: object) -> Callable[[dict[str, Any]], bool]:
+def _is(name: str, *choices: object) -> Condition:
     return lambda values: values[name] in choices
 
 
-def _built_in(part: str) -> Callable[[dict[str, Any]], bool]:
+def _built_in(part: str) -> Condition:
     return lambda values: values.get(part) != "custom"
 
 
-def _passable(part: str) -> Callable[[dict[str, Any]], bool]:
+def _passable(part: str) -> Condition:
     """A part's name has no effect if the part itself was passed in."""
     return lambda values: part not in values["passed_in"]
 
@@ -215,7 +219,7 @@ class Settings(DataOptions):
     tolerance: Annotated[
         PositiveFloat | None,
         _flag(
-            "Largest residual at rest (a potential). "
+            "Largest residual of a steady state (a potential). "
             "[default: 1e-6; in float64 1e-12, or 1e-8 for ode]",
             _LOCAL,
             _BATCHES,
@@ -275,7 +279,7 @@ class Settings(DataOptions):
     device: Annotated[Literal["auto", "cpu", "gpu"], Flag("Where to compute.")] = "auto"
 
     stream: Annotated[
-        StrictBool, Flag("Learn from one stimulus after another, without batches or rest.")
+        StrictBool, Flag("Learn from one stimulus after another, with no batches and no settling.")
     ] = False
     stimulus_time: Annotated[
         PositiveFloat, _flag("How long a stream shows each stimulus (seconds).", _STREAM)
@@ -313,6 +317,10 @@ class Settings(DataOptions):
         tuple[tuple[str, float], ...],
         Flag("A number of one of your own parts; repeat for more.", "PART.NAME=X"),
     ] = ()
+    protocol: Annotated[
+        str | None,
+        Flag("A protocol whose currents and clamps act throughout training.", "FILE.toml"),
+    ] = None
     init_from: Annotated[str | None, Flag("Start from the weights of another run.", "RUN")] = None
 
     def needs(self) -> tuple[bool, ...]:
@@ -332,13 +340,34 @@ class Settings(DataOptions):
         """The files that those entries name."""
         return sorted({f for names in self.code().values() for f in map(file_of, names) if f})
 
-    def value(self, key: str) -> Any:
+    def value(self, key: str) -> object:
         """A setting, or the number `part.name` if it was set."""
         return dict(self.numbers).get(key, "") if "." in key else getattr(self, key)
 
+    def with_protocol_read(self) -> "Settings":
+        """The settings with the protocol's content in place of its file, as a run stores them."""
+        from ..simulation.protocol import electrodes_as_json  # `--help` needs no NumPy.
+
+        return self.replace(protocol=electrodes_as_json(self.protocol)) if self.protocol else self
+
+    def training_protocol(self) -> "Protocol | None":
+        """That protocol, once it is read. Its times count from the start of each stimulus."""
+        from ..simulation.protocol import read_protocol
+
+        if self.protocol is None:
+            return None
+        return read_protocol(json.loads(self.protocol), duration=self.stimulus_time)
+
+    @pydantic.field_validator("protocol", mode="before")
+    @classmethod
+    def _accept_tables(cls, value: object) -> object:
+        if isinstance(value, Mapping):
+            return json.dumps(dict(value), default=lambda array: array.tolist())
+        return os.fspath(value) if isinstance(value, os.PathLike) else value or None
+
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _gather_numbers(cls, values: Any) -> Any:
+    def _gather_numbers(cls, values: Values) -> Values:
         """A key such as "microcircuit.tau" is one of the `numbers`."""
         dotted = {key: x for key, x in values.items() if "." in key}
         for key, x in dotted.items():
@@ -372,7 +401,7 @@ def unused_settings(settings: Settings, passed_in: Collection[str] = ()) -> set[
     return {name for name in Settings.model_fields if not Settings.flag(name).used(values)}
 
 
-def with_files(values: dict[str, Any], new_place: Callable[[str], object]) -> dict[str, Any]:
+def with_files(values: Values, new_place: Callable[[str], object]) -> Values:
     """The settings with each file of code at its new place."""
 
     def moved(entry: str) -> str:
@@ -383,16 +412,16 @@ def with_files(values: dict[str, Any], new_place: Callable[[str], object]) -> di
     return values | {part: ",".join(map(moved, entries(values[part]))) for part in named}
 
 
-def with_dotted_keys(table: dict[str, Any]) -> dict[str, Any]:
+def with_dotted_keys(table: Values) -> Values:
     """TOML reads `rule.tau = 1` as a table, unless the key is in quotes. Both mean the same."""
-    flat: dict[str, Any] = {}
+    flat: Values = {}
     for key, value in table.items():
         nested = key in PARTS and isinstance(value, dict)
         flat |= {f"{key}.{name}": x for name, x in value.items()} if nested else {key: value}
     return flat
 
 
-def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
+def with_absolute_paths(values: Values, base: Path) -> Values:
     """Resolve those settings that name something under `base`."""
     resolved = with_files(values, lambda file: absolute(file, base))
     for name in ("dataset", "test_data", "init_from"):
@@ -403,4 +432,6 @@ def with_absolute_paths(values: dict[str, Any], base: Path) -> dict[str, Any]:
             and (found := path_and_part(value, base))
         ):
             resolved[name] = ":".join(filter(None, (str(found[0].resolve()), found[1])))
+    if isinstance(file := values.get("protocol"), str) and file and not file.startswith("{"):
+        resolved["protocol"] = str((base / Path(file).expanduser()).resolve())
     return resolved

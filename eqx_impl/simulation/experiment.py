@@ -1,169 +1,169 @@
-"""Move a circuit through a schedule, and record it."""
+"""Move a circuit through a schedule, and record it. What is recorded never changes what happens."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._linalg import euler, take
-from .._roots import Populations
-from ..dynamics import (
-    Circuit,
-    Controller,
-    Inputs,
-    Layers,
-    Network,
-    Outputs,
-    State,
-    constrained,
-    drive,
-    microcircuits,
-    time_constants,
-)
-from ..learning import Learner, layer_activities
-from ..plasticity import readout_rule
-from .motion import Instant, by_layer, fired, switched_velocity
+from ..dynamics import Circuit, Inputs, Network, Outputs, State, constrained
+from .adaptive import Adaptive
+from .protocol import Protocol
+from .recording import variables
 from .schedule import Schedule
-from .stepping import Adaptive, FixedStep
+from .stepping import step
+from .system import Stimulus, System
 
 _LOOK_AHEAD = 1e-3  # Seconds within which a weight is slowed down before a bound.
 
-
-class Teacher(Protocol):
-    """The control and the plasticity that a protocol can switch on."""
-
-    def controller(self, now: Instant) -> Controller:
-        """The targets and the feedback."""
-
-    def changes(self, now: Instant, control: Outputs) -> Network:
-        """τ dW/dt."""
-
-    def take(self, samples: Array) -> "Teacher":
-        """That of some of the samples."""
+# The change is kept apart from the weights, in whose last digits it would be lost.
+Moving = tuple[State, Network | None]
 
 
-class RestingTeacher(NamedTuple):
-    """Q, the tangents and the rules' slow states stay as they were at the open-loop rest."""
+class Experiment(NamedTuple):
+    """What is done to some samples, which each start in their own state, and what is recorded."""
 
-    fixed: Controller
-    learner: Learner
-    states: tuple[PyTree, ...]
-    tangents: Layers
-
-    def controller(self, now: Instant) -> Controller:
-        return self.fixed
-
-    def changes(self, now: Instant, control: Outputs) -> Network:
-        seen = layer_activities(*now[:4], self.tangents, None, now.sent)
-        readout = readout_rule(control, now.sent[-1]["exc"])
-        return self.learner.changes(now.circuit, now.network, seen, readout, self.states)[0]
-
-    def take(self, samples: Array) -> "RestingTeacher":
-        return self._replace(fixed=self.fixed.take(samples), tangents=take(self.tangents, samples))
-
-
-class Preparation(NamedTuple):
-    """The circuit and the samples of an experiment. With `tau_weights` the weights can move.
-
-    `afferents` turn the inputs into spikes.
-    """
-
-    circuit: Circuit
-    network: Network
-    inputs: Inputs
+    system: System
     start: State
-    teacher: Teacher | None = None
-    tau_weights: Any = None
-    afferents: Any = None
+    inputs: Inputs
+    targets: Outputs | None
+    schedule: Schedule
+    names: Sequence[str]
+    tau_weights: ArrayLike = 60.0
+    first_drive: Array | None = None
+
+    def at(self, t: Array, change: Network | None) -> tuple[System, Stimulus]:
+        """The system with its present weights, and what is done to it."""
+        stimulus = self.schedule.stimulus(t, self.inputs, self.targets)
+        if change is None:
+            return self.system, dataclasses.replace(stimulus, first_drive=self.first_drive)
+        network = euler(self.system.network, change, 1)
+        return dataclasses.replace(self.system, network=network), stimulus
+
+    def first(self) -> Moving:
+        """The start, and no change if the weights can change."""
+        unchanged = jax.tree.map(jnp.zeros_like, self.system.network)
+        return self.start, unchanged if self.schedule.plasticity else None
+
+    def weight_velocity(self, t: Array, moving: Moving) -> Network | None:
+        """τW dW/dt is what the rules ask for, while plasticity is on."""
+        if self.schedule.plasticity is None:
+            return None
+        system, stimulus = self.at(t, moving[1])
+        speed = self.schedule.plasticity.at(t)[0][0] / self.tau_weights
+        velocity = jax.tree.map(lambda x: speed * x, system.changes(moving[0], stimulus))
+        return _within_bounds(system.circuit, system.network, velocity)
+
+    def observe(self, t: Array, moving: Moving) -> dict[str, Array]:
+        """The named variables of the one sample."""
+        system, stimulus = self.at(t, moving[1])
+        known = variables(system, moving[0], stimulus)
+        return {name: known[name].value[0] for name in self.names}
 
 
-def variables(state: State, sent: Sequence[Populations], control: Array) -> dict[str, Array]:
-    """All that can be recorded, by name."""
-    named = {"output": state.output, "control": control}
-    return named | by_layer("", sent) | by_layer("u_", state.layers)
+class Outcome(NamedTuple):
+    """Variables as (times, cells), spike counts as (steps, cells), and the change of the weights."""
+
+    variables: dict[str, Array]
+    spikes: dict[str, Array]
+    change: Network | None
+
+
+class FixedSteps(NamedTuple):
+    """Steps from each of the `marks` to the next. A record shows the last mark that is not later."""
+
+    marks: Float[np.ndarray, " steps+1"]
+    lengths: Float[np.ndarray, " steps"]
+    recorded: Int[np.ndarray, " times"]
+
+    @classmethod
+    def of(cls, protocol: Protocol, dtype: DTypeLike) -> "FixedSteps":
+        marks = protocol.marks()
+        recorded = np.searchsorted(marks, protocol.times(), "right") - 1
+        return cls(marks.astype(dtype), np.diff(marks).astype(dtype), recorded.astype(np.int32))
+
+    def run(self, one: Experiment, key: PRNGKeyArray) -> Outcome:
+        marks, lengths = jnp.asarray(self.marks), jnp.asarray(self.lengths)
+        Carry = tuple[Moving, dict[str, Array]]
+
+        def advance(n: Array, moving: Moving) -> tuple[Moving, dict[str, Array]]:
+            system, stimulus = one.at(marks[n], moving[1])
+            state, spikes = step(
+                system, moving[0], stimulus, lengths[n], jax.random.fold_in(key, n)
+            )
+            return (
+                state,
+                euler(moving[1], one.weight_velocity(marks[n], moving), lengths[n]),
+            ), spikes
+
+        def counted(n: Array, carry: Carry) -> Carry:
+            moving, spikes = advance(n, carry[0])
+            rows = {name: x[0].astype("int16") for name, x in spikes.items()}
+            return moving, {name: carry[1][name].at[n].set(row) for name, row in rows.items()}
+
+        def until_next_record(carry: Carry, steps: Array) -> tuple[Carry, dict[str, Array]]:
+            seen = one.observe(marks[steps[0]], carry[0])
+            return jax.lax.fori_loop(steps[0], steps[1], counted, carry), seen
+
+        firing = jax.eval_shape(lambda: advance(jnp.zeros((), int), one.first())[1])
+        blank = {name: jnp.zeros((len(lengths), x.shape[1]), "int16") for name, x in firing.items()}
+        ends = jnp.append(self.recorded[1:], len(lengths))
+        stretches = jnp.stack([self.recorded, ends], axis=1)
+        (end, spikes), seen = jax.lax.scan(until_next_record, (one.first(), blank), stretches)
+        return Outcome(seen, spikes, end[1])
+
+
+class AdaptiveSteps(NamedTuple):
+    """One solve, which is interpolated at the recorded `times`. It ends at one more."""
+
+    solver: Adaptive
+    times: Float[np.ndarray, " times+1"]
+
+    @classmethod
+    def of(cls, protocol: Protocol, longest: np.ndarray) -> "AdaptiveSteps":
+        jumps = protocol.corners().astype(longest.dtype)
+        solver = Adaptive.over(protocol.duration, longest, jumps=np.unique(jumps))
+        times = np.append(protocol.times(), protocol.marks()[-1]).astype(longest.dtype)
+        return cls(dataclasses.replace(solver, rtol=1e-5, atol=1e-6), times)
+
+    def run(self, one: Experiment, key: PRNGKeyArray) -> Outcome:
+        def field(t: Array, moving: Moving) -> Moving:
+            system, stimulus = one.at(t, moving[1])
+            return system.velocity(moving[0], stimulus), one.weight_velocity(t, moving)
+
+        path = self.solver.follow(field, one.first(), self.times[0], self.times, one.observe)
+        change = jax.tree.map(lambda x: jnp.where(path.finished, x, jnp.nan), path.end[1])
+        return Outcome(take(path.observed, slice(-1)), {}, change)
 
 
 def run_experiment(
-    on: Preparation, schedule: Schedule, stepper: Adaptive | FixedStep, names: Sequence[str]
-) -> tuple[dict[str, Array], Network | None]:
-    """The named variables as (samples, intervals, cells), and each sample's change of weights.
+    experiment: Experiment, steps: FixedSteps | AdaptiveSteps, key: PRNGKeyArray
+) -> Outcome:
+    """Each sample's outcome, with the sample as the first axis. No sample affects another."""
+    system, samples = experiment.system, len(experiment.inputs)
 
-    Cells fire at the end of an interval, and `spikes_exc_1` and so on count that.
-    """
-    if on.tau_weights is None:
-        return _run(on, schedule, stepper, names)
-
-    def alone(sample: Array) -> tuple[dict[str, Array], Network | None]:
-        inputs, start = take((on.inputs, on.start), sample)
-        one = on._replace(
-            inputs=inputs, start=start, teacher=on.teacher and on.teacher.take(sample)
+    def alone(number: Array) -> Outcome:
+        row = number[None]
+        start, inputs, targets = take(
+            (experiment.start, experiment.inputs, experiment.targets), row
         )
-        traces, change = _run(one, schedule, stepper, names)
-        return take(traces, 0), change
-
-    return jax.lax.map(alone, jnp.arange(len(on.inputs))[:, None])
-
-
-def _run(
-    on: Preparation, schedule: Schedule, stepper: Adaptive | FixedStep, names: Sequence[str]
-) -> tuple[dict[str, Array], Network | None]:
-    circuit, teacher, plastic = on.circuit, on.teacher, on.tau_weights is not None
-    steady = drive(circuit, on.network, 0, on.inputs)
-    taus = time_constants(circuit, on.network, on.start).layers
-
-    def interval(carry: tuple[State, Any, Any], at: Any) -> tuple[Any, Any]:
-        (index, length), train = at, carry[2]
-        inputs = train.synapse if on.afferents else on.inputs
-        clamps, stimuli = (
-            [{name: switches.at(index) for name, switches in layer.items()} for layer in layers]
-            for layers in (schedule.clamps, schedule.stimuli)
+        one = experiment._replace(
+            system=system.take(row),
+            start=start,
+            inputs=inputs,
+            targets=targets,
+            first_drive=experiment.schedule.constant_drive(system, inputs),
         )
+        return steps.run(one, jax.random.fold_in(key, number))
 
-        def read(state: State, change: Network | None) -> tuple[Instant, State, Outputs]:
-            network, sent = euler(on.network, change, 1) if change else on.network, []
-            for cells, u, held in zip(
-                microcircuits(circuit, network), state.layers, clamps, strict=True
-            ):
-                sent.append(cells.rates(u))
-                for name in held:
-                    sent[-1] = cells.clamp(sent[-1], name, *held[name])
-            now = Instant(circuit, network, inputs, state, sent)
-            first = drive(circuit, network, 0, inputs) if plastic or on.afferents else steady
-            controller = teacher.controller(now) if teacher else None
-            closed = schedule.control.at(index)[0][0]
-            return now, *switched_velocity(circuit, network, first, controller, closed, state, sent)
-
-        def field(moving: tuple[State, Any]) -> tuple[State, Any]:
-            now, d, control = read(*moving)
-            layers = [
-                du | {name: du[name] + current / tau[name] for name, (_, current) in given.items()}
-                for du, given, tau in zip(d.layers, stimuli, taus, strict=True)
-            ]
-            d = State.of(layers, d.output, d.integral)
-            if not (plastic and teacher):
-                return d, None
-            speed = schedule.plasticity.at(index)[0][0] / on.tau_weights
-            change = jax.tree.map(lambda x: speed * x, teacher.changes(now, control))
-            return d, _within_bounds(circuit, now.network, change)
-
-        now, _, control = read(*carry[:2])
-        state, change = stepper.advance(field, carry[:2], length)
-        state, counts = fired(circuit, on.network, state)
-        spikes = by_layer("spikes_", counts)
-        if on.afferents:
-            train, spikes["spikes_input"] = on.afferents.step(train, on.inputs, length)
-        named = variables(now.state, now.sent, control)
-        recorded = {name: named[name] for name in names}
-        return (state, change, train), recorded | {n: x.astype("int16") for n, x in spikes.items()}
-
-    # The change is kept apart from the weights, in whose last digits it would be lost.
-    unchanged = jax.tree.map(jnp.zeros_like, on.network) if plastic else None
-    start = on.start, unchanged, on.afferents and on.afferents.start(on.inputs)
-    intervals = jnp.arange(len(schedule.lengths)), schedule.lengths
-    (_, change, _), traces = jax.lax.scan(interval, start, intervals)
-    return jax.tree.map(lambda x: x.swapaxes(0, 1), traces), change
+    if experiment.schedule.plasticity or samples == 1:  # With plasticity, each has its own weights.
+        return jax.lax.map(alone, jnp.arange(samples))
+    return jax.vmap(alone)(jnp.arange(samples))
 
 
 def _within_bounds(circuit: Circuit, network: Network, velocity: Network) -> Network:

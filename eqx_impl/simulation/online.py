@@ -1,89 +1,44 @@
-"""Learning in continuous time: neurons, controller, W and Q move together.
-
-The last layer of E/I pairs is the output. The network's `readout` is a fixed, instant view of its
-rates, and the identity in the paper. States hold one sample and have no batch axis.
-"""
+"""Learning in continuous time, as in the paper's Fig. 4: follow its equations, and measure."""
 
 import dataclasses
 import logging
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 
-from .._linalg import apply, take
-from .._roots import Populations
+from .._linalg import euler, take
 from .._support.compiling import Compiled
-from .._support.errors import Diverged, InputError, check_choice
-from .._support.names import JacobianKind
-from ..dynamics import (
-    Circuit,
-    Controller,
-    Network,
-    State,
-    error_and_control,
-    rates,
-    time_range,
-    vector_field,
-    with_traced_numbers,
+from .._support.errors import Diverged, InputError
+from ..dynamics import Circuit, Network, with_traced_numbers
+from .adaptive import Adaptive, Field, Path
+from .online_equations import (
+    OnlineLearning,
+    OnlineState,
+    OnlineTrace,
+    as_batch,
+    assembled,
+    fast_part,
+    initial_online_state,
+    observed_now,
+    online_field,
+    online_step,
+    without_plasticity,
 )
-from ..equilibrium import open_loop_state
-from ..feedback import feedback_weights, jacobians, shared_feedback
-from ..learning import layer_activities, mean_changes
-from ..plasticity import Rule, control_cost, exact_rule
-from .stepping import Adaptive, Path
+from .stepping import check_step, longest_step, needs_fixed_steps, step
+from .system import System
 
 log = logging.getLogger(__name__)
 
 _DEAD_SLOPE = 1e-12
-_FAST = ("u_exc", "u_inh", "integral", "others")
 
 Signal = Callable[[Float[Array, ""]], Float[Array, " _n"]]
-Vectors = tuple[Float[Array, " _units"], ...]
-
-
-class OnlineLearning(eqx.Module):
-    """The rule, and the time constants of W, Q and r̃ in seconds."""
-
-    rule: Rule = eqx.field(default=exact_rule, static=True)
-    alpha: float = 7.5
-    jacobian: JacobianKind = eqx.field(default="feedforward", static=True)
-    tangent: Literal["running", "fixed"] = eqx.field(default="running", static=True)
-    tangent_rate: float = 0.5
-    tau_weights: float = 60.0
-    tau_feedback: float = 30.0
-    tau_tangent: float = 1.0
-
-    def __check_init__(self) -> None:
-        check_choice("jacobian", self.jacobian, JacobianKind)
-        check_choice("tangent", self.tangent, Literal["running", "fixed"])
-
-
-class OnlineState(eqx.Module):
-    """Everything that moves, from fast to slow."""
-
-    u_exc: Vectors
-    u_inh: Vectors
-    integral: Float[Array, " outputs"]
-    tangent_rates: Vectors
-    feedback: tuple[Float[Array, "_units outputs"], ...]
-    network: Network
-    others: tuple[Populations, ...] = ()
-
-
-class Trace(NamedTuple):
-    """The output, its target and the control cost H at a series of times."""
-
-    output: Float[Array, "time outputs"]
-    target: Float[Array, "time outputs"]
-    control_cost: Float[Array, " time"]
 
 
 class OnlineResult(NamedTuple):
@@ -94,50 +49,6 @@ class OnlineResult(NamedTuple):
     open_loop_mse: np.ndarray
     target_variance: np.ndarray
     control_cost: np.ndarray
-
-
-def online_field(
-    circuit: Circuit, learning: OnlineLearning, state: OnlineState, inputs: Array, targets: Array
-) -> OnlineState:
-    """The time derivative of the state, for the present input and target."""
-    network, running = state.network, learning.tangent == "running"
-    now, controller = _as_batch(circuit, state, targets)
-    tangents = tuple(
-        r if running else jnp.full_like(r, learning.tangent_rate) for r in state.tangent_rates
-    )
-    layers = layer_activities(circuit, network, inputs[None], now, tangents)
-    change, _ = mean_changes(circuit, learning.rule, layers, jnp.zeros_like(network.readout))
-    ideal = _ideal_feedback(circuit, learning, network, inputs, now)
-    d = take(vector_field(circuit, network, inputs[None], controller)(now), 0)
-    followed = zip(layers, tangents, strict=True)
-    return OnlineState(
-        d.u_exc,
-        d.u_inh,
-        d.integral,
-        tuple((layer.r["inh"][0] - r) * (running / learning.tau_tangent) for layer, r in followed),
-        jax.tree.map(lambda new, q: (new - q) / learning.tau_feedback, ideal, state.feedback),
-        jax.tree.map(lambda x: x / learning.tau_weights, change),
-        d.others,
-    )
-
-
-def initial_online_state(
-    circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array
-) -> OnlineState:
-    """At rest for the first input, with Q from the Jacobian there."""
-    same_for_any_rule = dataclasses.replace(learning, rule=exact_rule, tangent="running")
-    constants = with_traced_numbers((circuit, same_for_any_rule), network.readout.dtype)
-    return _initial_state(*constants, network, inputs)
-
-
-@Compiled
-def _initial_state(
-    circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array
-) -> OnlineState:
-    rest = open_loop_state(circuit, network, inputs[None])
-    one, r_inh = take((rest, tuple(r["inh"] for r in rates(circuit, network, rest))), 0)
-    feedback = _ideal_feedback(circuit, learning, network, inputs, rest)
-    return OnlineState(one.u_exc, one.u_inh, one.integral, r_inh, feedback, network, one.others)
 
 
 def simulate_online(
@@ -152,20 +63,41 @@ def simulate_online(
     plastic: bool = True,
     method: diffrax.AbstractSolver = diffrax.Tsit5(),
     jump_times: ArrayLike = (),
-) -> tuple[OnlineState, Trace]:
-    """Run from the first of `times` to the last. Raises `RunError` if the integration fails.
+    time_step: float | None = None,
+    seed: int = 0,
+) -> tuple[OnlineState, OnlineTrace]:
+    """Run on from a state of `learn_online`, and record the output.
 
-    No step is longer than the fastest time constant, so no pulse of that length is missed. For
-    briefer ones, give the `jump_times` at which a signal changes abruptly.
+    Args:
+        circuit: The cells and the controller's constants.
+        learning: The rule and the slow time constants.
+        state: Such as the `end` of an earlier result.
+        inputs: A JAX function from the time in seconds to the inputs.
+        targets: The same for the targets.
+        times: The rising times that are recorded. The run lasts from the first to the last.
+        control: Whether the controller is on.
+        plastic: Whether W, Q and r̃ move.
+        method: The Diffrax method. No step is longer than the shortest time constant.
+        jump_times: When a signal changes abruptly. Without them a briefer pulse can be missed.
+        time_step: Seconds for each fixed `step`, in place of the method. Noise and spikes need it.
+        seed: Chooses the noise.
+
+    Returns:
+        The last state; and the `output`, `target` and `control_cost` at the times.
+
+    Raises:
+        RunError: If the integration diverges.
     """
     _check_dense(circuit)
     times = np.asarray(times, state.integral.dtype)
-    stepper = _stepper(circuit, state, times[-1] - times[0], jump_times, method)
     if not control:
         circuit = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
+    learning = learning if plastic else without_plasticity(learning)
     # With the constants as arrays, one compiled program serves all of their values.
-    constants = with_traced_numbers((circuit, learning if plastic else None), state.integral.dtype)
-    return _checked(_simulate(*constants, state, inputs, targets, stepper, times))
+    circuit, learning = with_traced_numbers((circuit, learning), state.integral.dtype)
+    clock = _Clock(times[-1] - times[0], method, jump_times, time_step, seed)
+    stepper = clock.stepper(circuit, learning, state)
+    return _checked(_simulate(circuit, learning, plastic, state, inputs, targets, stepper, times))
 
 
 def learn_online(
@@ -178,11 +110,31 @@ def learn_online(
     learning: OnlineLearning = OnlineLearning(),
     on_window: Callable[[], None] | None = None,
     jump_times: ArrayLike = (),
+    *,
+    time_step: float | None = None,
+    seed: int = 0,
 ) -> OnlineResult:
-    """Learn to turn `inputs(t)` into `targets(t)`, two JAX functions of the time in seconds.
+    """Learn to turn one signal into another in continuous time, as in the paper's Fig. 4.
 
     Each window is run twice from the same state: with control and plasticity off, to measure the
-    open-loop error, and then with both on. `jump_times` are as in `simulate_online`.
+    open-loop error, and then with both on.
+
+    Args:
+        circuit: The cells and the controller's constants.
+        network: The first weights. Its `readout` is a fixed, instant view of the last layer.
+        inputs: A JAX function from the time in seconds to the inputs.
+        targets: The same for the targets.
+        duration: How long to learn, in seconds.
+        windows: Into how many equal parts that time is divided for the measures.
+        learning: The rule and the slow time constants.
+        on_window: Called after each window.
+        jump_times: As for `simulate_online`.
+        time_step: As for `simulate_online`.
+        seed: Chooses the noise.
+
+    Returns:
+        The states `start` and `end`, and each window's `open_loop_mse`, `target_variance` and
+        `control_cost`.
     """
     if not (0 < duration < np.inf and windows > 0):
         raise InputError("The duration and the number of windows must be positive.")
@@ -196,7 +148,8 @@ def learn_online(
     start = state = initial_online_state(circuit, learning, network, inputs(zero))
     constants, means = with_traced_numbers((circuit, learning), zero.dtype), []
     collapsed = False
-    stepper = _stepper(circuit, state, duration / windows, jump_times, diffrax.Tsit5())
+    clock = _Clock(duration / windows, diffrax.Tsit5(), jump_times, time_step, seed)
+    stepper = clock.stepper(*constants, state)
     for ends in pairwise(np.linspace(0, duration, windows + 1, dtype=zero.dtype)):
         window = _learn_window(*constants, state, inputs, targets, stepper, np.array(ends))
         state, measured = _checked(window)
@@ -208,19 +161,56 @@ def learn_online(
     return OnlineResult(start, state, *np.transpose(means))
 
 
-def _stepper(
-    circuit: Circuit, state: OnlineState, length: float, jump_times: ArrayLike, method: Any
-) -> Adaptive:
-    jumps = np.unique(np.asarray(jump_times, state.integral.dtype))
-    if not np.isfinite(jumps).all():
-        raise InputError("jump_times must be finite numbers, in seconds.")
-    fastest = _fastest(with_traced_numbers(circuit, jumps.dtype), state)
-    return Adaptive.over(length, np.asarray(fastest), method, jumps)
+class _EulerSteps(NamedTuple):
+    """Steps that start at the multiples of `dt`, wherever a run starts and whatever it records."""
+
+    dt: np.ndarray
+    key: PRNGKeyArray
+
+    def follow(
+        self, advance: Callable[..., PyTree], start: PyTree, times: Array, observe: Field | None
+    ) -> Path:
+        def one(n: Array, moving: PyTree) -> PyTree:
+            return advance(n * self.dt, moving, self.dt, jax.random.fold_in(self.key, n))
+
+        def until(carry: tuple[PyTree, Array], t: Array) -> tuple[tuple[PyTree, Array], PyTree]:
+            moving = jax.lax.fori_loop(carry[1], steps_before(t), one, carry[0])
+            return (moving, steps_before(t)), observe(t, moving) if observe else None
+
+        def steps_before(t: Array) -> Array:
+            return jnp.round(t / self.dt).astype(int)
+
+        (end, _), observed = jax.lax.scan(until, (start, steps_before(times[0])), times)
+        return Path(end, observed, times[-1], jnp.array(True))
 
 
-@Compiled
-def _fastest(circuit: Circuit, state: OnlineState) -> Array:
-    return time_range(circuit, state.network, _as_batch(circuit, state, state.integral)[0])[0]
+class _Clock(NamedTuple):
+    seconds: float
+    method: diffrax.AbstractSolver
+    jump_times: ArrayLike
+    time_step: float | None
+    seed: int
+
+    def stepper(
+        self, circuit: Circuit, learning: OnlineLearning, state: OnlineState
+    ) -> Adaptive | _EulerSteps:
+        dtype = state.integral.dtype
+        jumps = np.unique(np.asarray(self.jump_times, dtype))
+        if not np.isfinite(jumps).all():
+            raise InputError("jump_times must be finite numbers, in seconds.")
+        system = System(circuit, state.network, rules=without_plasticity(learning).rule)
+        longest = np.asarray(_longest_step(system, state.network.weights[0][:1]))
+        if self.time_step is None:
+            if needs_fixed_steps(system, as_batch(circuit, state)):
+                raise InputError("This circuit has noise or spikes, and needs a time_step.")
+            return Adaptive.over(self.seconds, longest, self.method, jumps)
+        if not self.time_step > 0 or len(jumps):
+            raise InputError("A time_step must be positive, and cannot go with jump_times.")
+        check_step("time_step", self.time_step, longest)
+        return _EulerSteps(np.asarray(self.time_step, dtype), jax.random.key(self.seed))
+
+
+_longest_step = Compiled(longest_step)
 
 
 def _check_dense(circuit: Circuit) -> None:
@@ -243,7 +233,7 @@ def _warn_if_collapsed(
     return True
 
 
-def _checked(path: Path) -> tuple[OnlineState, Any]:
+def _checked(path: Path) -> tuple[OnlineState, PyTree]:
     if not path.finished or not all(np.isfinite(x).all() for x in jax.tree.leaves(path)):
         largest = max(float(jnp.abs(u).max()) for u in path.end.u_exc)
         raise Diverged(
@@ -254,56 +244,45 @@ def _checked(path: Path) -> tuple[OnlineState, Any]:
     return path.end, path.observed
 
 
-def _as_batch(circuit: Circuit, state: OnlineState, targets: Array) -> tuple[State, Controller]:
-    """A batch of one, whose output is the readout's at this instant."""
-    now = take(State(state.u_exc, state.u_inh, targets, state.integral, state.others), (None,))
-    output = apply(state.network.readout, rates(circuit, state.network, now)[-1]["exc"])
-    controller = Controller(targets[None], shared_feedback(state.feedback))
-    return dataclasses.replace(now, output=output), controller
-
-
-def _trace(circuit: Circuit, state: OnlineState, targets: Array) -> Trace:
-    now, controller = _as_batch(circuit, state, targets)
-    currents = controller.currents(error_and_control(circuit, now, controller)[1])
-    return Trace(now.output[0], targets, control_cost(currents)[0])
-
-
-def _ideal_feedback(
-    circuit: Circuit, learning: OnlineLearning, network: Network, inputs: Array, batch: State
-) -> tuple[Array, ...]:
-    sensitivities = jacobians(circuit, network, batch, learning.jacobian, inputs[None])
-    return tuple(q.dense()[0].T for q in feedback_weights(sensitivities, learning.alpha))
-
-
-def _fast(state: OnlineState) -> dict[str, Any]:
-    return {name: getattr(state, name) for name in _FAST}
-
-
 @Compiled
 def _simulate(
     circuit: Circuit,
-    learning: OnlineLearning | None,
+    learning: OnlineLearning,
+    plastic: bool,
     start: OnlineState,
     inputs: Signal,
     targets: Signal,
-    stepper: Adaptive,
+    stepper: Adaptive | _EulerSteps,
     times: Array,
 ) -> Path:
-    """Without `learning`, only the neurons and the controller are integrated."""
+    """Unless `plastic`, only the neurons and the controller are integrated."""
 
-    def whole(moving: Any) -> OnlineState:
-        return moving if learning else dataclasses.replace(start, **moving)
+    def moving_part(state: OnlineState) -> PyTree:
+        return state if plastic else fast_part(state)
 
-    def field(t: Array, moving: Any) -> Any:
-        chosen = learning or OnlineLearning()
-        velocity = online_field(circuit, chosen, whole(moving), inputs(t), targets(t))
-        return velocity if learning else _fast(velocity)
+    def at(t: Array, moving: PyTree) -> tuple[Circuit, OnlineLearning, OnlineState, Array, Array]:
+        whole = moving if plastic else dataclasses.replace(start, **moving)
+        return circuit, learning, whole, inputs(t), targets(t)
 
-    def observe(t: Array, moving: Any) -> Trace:
-        return _trace(circuit, whole(moving), targets(t))
+    def field(t: Array, moving: PyTree) -> PyTree:
+        if plastic:
+            return online_field(*at(t, moving))
+        system, now, stimulus = assembled(*at(t, moving))
+        return fast_part(take(system.velocity(now, stimulus), 0))
 
-    path = stepper.follow(field, start if learning else _fast(start), times[0], times, observe)
-    return path._replace(end=whole(path.end))
+    def advance(t: Array, moving: PyTree, dt: float, key: PRNGKeyArray) -> PyTree:
+        if plastic:
+            return online_step(*at(t, moving), dt, key)
+        return fast_part(take(step(*assembled(*at(t, moving)), dt, key)[0], 0))
+
+    def observe(t: Array, moving: PyTree) -> OnlineTrace:
+        return observed_now(*at(t, moving))
+
+    if isinstance(stepper, Adaptive):
+        path = stepper.follow(field, moving_part(start), times[0], times, observe)
+    else:
+        path = stepper.follow(advance, moving_part(start), times, observe)
+    return path._replace(end=at(times[-1], path.end)[2])
 
 
 @Compiled
@@ -313,7 +292,7 @@ def _learn_window(
     start: OnlineState,
     inputs: Signal,
     targets: Signal,
-    stepper: Adaptive,
+    stepper: Adaptive | _EulerSteps,
     times: Array,
 ) -> Path:
     """Observes the open-loop MSE, the target's variance and H, as means over the window.
@@ -324,21 +303,34 @@ def _learn_window(
     uncontrolled = dataclasses.replace(circuit, k_p=0.0, k_i=0.0)
     origin, length = targets(times[0]), times[-1] - times[0]
 
-    def field(t: Array, moving: Any) -> Any:
-        state, twin = moving[0], dataclasses.replace(start, **moving[1])
-        x, wanted = inputs(t), targets(t)
-        miss, shift = _trace(circuit, twin, wanted).output - wanted, wanted - origin
-        cost = _trace(circuit, state, wanted).control_cost
-        measures = jnp.sum(miss**2), shift, jnp.sum(shift**2), cost
+    def both(function: Callable[..., PyTree], t: Array, moving: PyTree, *more: PyTree) -> PyTree:
+        """A function of the learning circuit, and of its twin."""
+        twin, signals = dataclasses.replace(start, **moving[1]), (inputs(t), targets(t))
         return (
-            online_field(circuit, learning, state, x, wanted),
-            _fast(online_field(uncontrolled, learning, twin, x, wanted)),
-            tuple(measure / length for measure in measures),
+            function(circuit, learning, moving[0], *signals, *more),
+            function(uncontrolled, learning, twin, *signals, *more),
         )
 
+    def measures(t: Array, moving: PyTree) -> tuple[Array, ...]:
+        controlled, free = both(observed_now, t, moving)
+        miss, shift = free.output - free.target, free.target - origin
+        each = jnp.sum(miss**2), shift, jnp.sum(shift**2), controlled.control_cost
+        return tuple(measure / length for measure in each)
+
+    def field(t: Array, moving: PyTree) -> PyTree:
+        own, twin = both(online_field, t, moving)
+        return own, fast_part(twin), measures(t, moving)
+
+    def advance(t: Array, moving: PyTree, dt: float, key: PRNGKeyArray) -> PyTree:
+        own, twin = both(online_step, t, moving, dt, key)
+        return own, fast_part(twin), euler(moving[2], measures(t, moving), dt)
+
     zero = jnp.zeros_like(length)
-    moving = start, _fast(start), (zero, 0 * origin, zero, zero)
-    path = stepper.follow(field, moving, times[0], times)
+    moving = start, fast_part(start), (zero, 0 * origin, zero, zero)
+    if isinstance(stepper, Adaptive):
+        path = stepper.follow(field, moving, times[0], times)
+    else:
+        path = stepper.follow(advance, moving, times, None)
     end, _, (mse, shift, square, cost) = path.end
     variance = jnp.maximum(square - jnp.sum(shift**2), 0)
     return path._replace(end=end, observed=jnp.stack([mse, variance, cost]))

@@ -1,8 +1,10 @@
 """An experiment as a user writes it down. Times are in seconds."""
 
+import json
+import logging
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 import pydantic
@@ -11,8 +13,11 @@ from pydantic import Field, StrictInt
 from .._support.errors import InputError, first_problem
 from .._support.files import check_format, read_document
 
+log = logging.getLogger(__name__)
+
 FORMAT = 1
 DECIMALS = 9  # Times that agree to a nanosecond are the same.
+_ENDLESS = 1e6
 
 Number = Annotated[float, Field(strict=True)]
 Seconds = Annotated[Number, Field(ge=1e-6)]
@@ -38,16 +43,42 @@ class Electrode(Stretch, frozen=True):
     cells: Indices | None = None
 
 
-class Stimulus(Electrode, frozen=True):
-    """A current that is added to the right-hand side of τ du/dt."""
+class Injection(Electrode, frozen=True):
+    """A current that is added to the right-hand side of τ du/dt, white noise, or both.
 
-    value: Number = Field(alias="current")
+    A list of currents is spread evenly over the stretch, and interpolated linearly.
+    """
+
+    current: Annotated[tuple[Number, ...], Field(min_length=1)] | None = None
+    noise: Annotated[Number, Field(ge=0)] | None = None
+
+    @pydantic.field_validator("current", mode="before")
+    @classmethod
+    def _one_number_for_many(cls, value: object) -> object:
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        return value if isinstance(value, list | tuple | None) else [value]
+
+    @pydantic.field_serializer("current")
+    def _as_written(self, values: tuple[float, ...] | None) -> object:
+        return values[0] if values and len(values) == 1 else values
+
+    @pydantic.model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if self.current is None and self.noise is None:
+            raise InputError("give a current, noise, or both.")
+        return self
 
 
 class Clamp(Electrode, frozen=True):
-    """Holds the rate that the cells send. Their potentials move on."""
+    """Holds the rate that the cells send. Their potentials move on. An input may be negative."""
 
-    value: Number = Field(alias="rate", ge=0)
+    rate: Number
+
+    @pydantic.model_validator(mode="after")
+    def _is_a_rate(self) -> Self:
+        if self.rate < 0 and self.population != "input":
+            raise InputError("a rate cannot be negative.")
+        return self
 
 
 class Record(_Table, frozen=True):
@@ -65,7 +96,8 @@ class Protocol(_Table, frozen=True):
     duration: Seconds
     step: Seconds | None = None
     tau_weights: Seconds = 60.0
-    stimulate: tuple[Stimulus, ...] = ()
+    seed: Annotated[StrictInt, Field(ge=0, lt=2**32)] = 0
+    stimulate: tuple[Injection, ...] = ()
     clamp: tuple[Clamp, ...] = ()
     control: tuple[Stretch, ...] = ()
     plasticity: tuple[Stretch, ...] = ()
@@ -102,22 +134,62 @@ class Protocol(_Table, frozen=True):
         """How many times are recorded."""
         return int(self.duration / self.record.every + 1e-6) + 1
 
-    def times(self, spiking: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The times that are recorded; and those with all others at which something changes."""
-        steps = np.arange(0, self.duration, self.step) if spiking else np.zeros(0)
+    def times(self) -> np.ndarray:
+        """The times that are recorded."""
         recorded = np.minimum(np.arange(self.records) * self.record.every, self.duration)
+        return recorded.round(DECIMALS)
+
+    def marks(self) -> np.ndarray:
+        """Where fixed steps end: at each multiple of the `step`, and where anything is switched."""
+        steps = np.arange(0, self.duration, self.step or self.duration)
         edges = [time for _, stretch in self.stretches() for time in self.ends(stretch)]
-        marks = np.concatenate([recorded, edges, steps, [self.duration]])
-        return recorded.round(DECIMALS), np.unique(marks.round(DECIMALS))
+        return np.unique(np.concatenate([steps, edges, [self.duration]]).round(DECIMALS))
+
+    def corners(self) -> np.ndarray:
+        """Where anything is switched or a waveform bends, which no adaptive step may cross."""
+        bends = [np.linspace(*self.ends(one), len(one.current or ())) for one in self.stimulate]
+        times = np.unique(np.concatenate([self.marks(), *bends]).round(DECIMALS))
+        return times[1:-1]
+
+    def is_constant(self) -> bool:
+        """Whether its currents and clamps are the same at all times."""
+        varying = (one.noise or len(set(one.current or ())) > 1 for one in self.stimulate)
+        return not any(varying) and all(
+            s.start == 0 and s.stop is None for _, s in self.stretches()
+        )
+
+    def as_json(self) -> str:
+        """As it is stored beside its traces."""
+        return json.dumps(self.model_dump(exclude_none=True))
 
 
-def read_protocol(protocol: str | Path | Mapping[str, Any]) -> Protocol:
+def read_protocol(protocol: str | Path | Mapping[str, object], **defaults: object) -> Protocol:
     """From a TOML file, or from a dictionary with the same keys."""
     name = "The protocol" if isinstance(protocol, Mapping) else protocol
     document = protocol if isinstance(protocol, Mapping) else read_document(Path(protocol))
     check_format(Path(name), document.get("format", FORMAT), FORMAT)
     try:
-        return Protocol.model_validate(document)
+        return Protocol.model_validate(defaults | dict(document))
     except pydantic.ValidationError as error:
-        keys = [*Protocol.model_fields, *Electrode.model_fields, *Record.model_fields]
-        raise InputError(f"{name}: {first_problem(error, [*keys, 'current', 'rate'])}") from None
+        keys = [key for table in (Protocol, Injection, Clamp, Record) for key in table.model_fields]
+        raise InputError(f"{name}: {first_problem(error, keys)}") from None
+
+
+def electrodes_as_json(protocol: str) -> str:
+    """All that training uses of a protocol, which is JSON or the name of a file."""
+    try:
+        given = json.loads(protocol) if protocol.startswith("{") else protocol
+    except ValueError:
+        raise InputError(f"protocol: {protocol!r:.60} is neither a file nor JSON.") from None
+    read = read_protocol(given, duration=_ENDLESS)
+    if not (read.stimulate or read.clamp):
+        raise InputError("The protocol has no [[stimulate]] and no [[clamp]] to apply in training.")
+    if unused := sorted(read.model_fields_set - {"format", "duration", "stimulate", "clamp"}):
+        log.warning(
+            "Training takes only the protocol's currents and clamps, not: %s.", ", ".join(unused)
+        )
+    tables = read.model_dump(include={"format", "stimulate", "clamp"}, exclude_none=True)
+    for electrode in (*tables["stimulate"], *tables["clamp"]):
+        if electrode.get("stop") == read.duration:
+            del electrode["stop"]
+    return json.dumps(tables)

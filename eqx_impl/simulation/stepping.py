@@ -1,99 +1,137 @@
-"""Follow any vector field through time, in adaptive steps or in fixed ones."""
+"""One step in time. Streams, protocols and online learning all move a circuit with `step`."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, PRNGKeyArray
 
-from .._linalg import euler
+from .._linalg import at_full_precision, euler
+from .._roots import Populations
+from .._support.errors import InputError
+from ..dynamics import Inputs, State, time_range
+from ..microcircuit import Microcircuit
+from .system import Stimulus, System, by_layer, by_name
 
-Field = Callable[[Array, PyTree], PyTree]
-
-_STEPS_PER_SECOND = 20_000
-
-
-class Path(NamedTuple):
-    """The last state, what was observed on the way, and how far the integration got."""
-
-    end: PyTree
-    observed: PyTree
-    reached: Array
-    finished: Array
+_FAR_BELOW_THRESHOLD = -1e9
 
 
-class Adaptive(eqx.Module):
-    """A Diffrax method, none of whose steps exceeds `longest` or crosses one of the `jumps`."""
+@at_full_precision
+def step(
+    system: System, state: State, stimulus: Stimulus, dt: ArrayLike, key: PRNGKeyArray | None = None
+) -> tuple[State, dict[str, Array]]:
+    """Move a circuit on by one Euler step, add its noise, and let its cells fire.
 
-    longest: Any
-    max_steps: int
-    method: diffrax.AbstractSolver = diffrax.Tsit5()
-    rtol: float = 1e-4
-    atol: float = 1e-5
-    jumps: Any = ()
+    The weights do not change: `system.changes(state, stimulus)` says what the rules ask for.
 
-    @classmethod
-    def over(
-        cls, seconds: float, fastest: Any, method: Any = diffrax.Tsit5(), jumps: Any = ()
-    ) -> "Adaptive":
-        """With steps enough for that long. None exceeds the `fastest` time constant."""
-        each = max(_STEPS_PER_SECOND, 2 ** math.ceil(math.log2(4 / fastest)))
-        return cls(fastest, each * max(1, round(seconds)) + 10 * len(jumps), method, jumps=jumps)
+    Args:
+        system: The circuit, with its weights, feedback and rules.
+        state: From `system.steady_state`, `system.zero_state` or the previous step.
+        stimulus: The inputs, and any targets, currents and clamps.
+        dt: The step in seconds. It must not exceed any time constant or refractory period.
+        key: Chooses this step's noise, if there is any. Give each step a key of its own.
 
-    def follow(
-        self, field: Field, start: PyTree, begin: Any, times: Array, observe: Field | None = None
-    ) -> Path:
-        """Integrate from `begin` to the last of the `times`, and `observe` at each of them."""
-        flat, unflatten = ravel_pytree(start)  # One vector is far quicker to step than many.
-        velocity = jax.jit(lambda t, y: ravel_pytree(field(t, unflatten(y)))[0])  # Traced once.
-        # The maximum norm keeps the many slow weights from diluting the neurons' error.
-        steps: diffrax.AbstractAdaptiveStepSizeController = diffrax.PIDController(
-            self.rtol, self.atol, norm=optimistix.max_norm, dtmax=self.longest
+    Returns:
+        The next state, and this step's spike counts as (batch, cells), under names such as "exc_1".
+    """
+    moved = euler(state, system.velocity(state, stimulus), dt)
+    injected = by_layer(stimulus.noise, system.sizes)
+    layers, spikes, refractory = [], [], []
+    for i, cells in enumerate(system.microcircuits):
+        u = _with_noise(cells, moved.layers[i], injected[i], dt, key, i)
+        left = state.refractory[i] if state.refractory else {}
+        u, counts, left = _fire(cells, state.layers[i], u, left, dt)
+        layers.append(u)
+        spikes.append(counts)
+        refractory.append(left)
+
+    inputs, named = moved.inputs, by_name(spikes)
+    if system.afferents:
+        inputs, named["input"] = system.afferents.fire(inputs)
+    after = dataclasses.replace(
+        State.of(layers, moved.output, moved.integral),
+        traces=moved.traces,
+        refractory=tuple(refractory) if state.refractory else (),
+        inputs=inputs,
+    )
+    return after, named
+
+
+def _with_noise(
+    cells: Microcircuit,
+    u: Populations,
+    injected: Populations,
+    dt: ArrayLike,
+    key: PRNGKeyArray | None,
+    layer: int,
+) -> Populations:
+    """A step keeps 1 − dt/τ of a leaky potential, and its noise makes up the variance that is lost.
+
+    So the standard deviation is σ for any step. For a small one this is σ √(2 dt/τ).
+    """
+    own, noisy = cells.noise_levels(), dict(u)
+    for number, name in enumerate(sorted(u)):
+        if name not in own and name not in injected:
+            continue
+        if key is None:
+            raise InputError("This step has noise, and needs a random key.")
+        sigma = jnp.sqrt(jnp.square(own.get(name, 0.0)) + jnp.square(injected.get(name, 0.0)))
+        share = jnp.divide(dt, cells.time_constants(u)[name])
+        own_key = jax.random.fold_in(jax.random.fold_in(key, layer), number)
+        normal = jax.random.normal(own_key, u[name].shape, u[name].dtype)
+        noisy[name] += (sigma * jnp.sqrt(share * (2 - share))).astype(normal.dtype) * normal
+    return noisy
+
+
+def _fire(
+    cells: Microcircuit, before: Populations, u: Populations, left: Populations, dt: ArrayLike
+) -> tuple[Populations, Populations, Populations]:
+    """The potentials after any spikes, the spikes, and the refractory time that is `left`."""
+    periods = cells.refractory_periods()
+    if periods.keys() != left.keys():
+        raise InputError("This state does not fit the system. Take it from system.steady_state.")
+    is_held = {name: time > dt / 2 for name, time in left.items()}
+    # `fire` may change other variables too, so a refractory cell must not seem to be above threshold.
+    masked = {
+        name: jnp.where(held, _FAR_BELOW_THRESHOLD, u[name]) for name, held in is_held.items()
+    }
+    u, spikes = cells.fire(u | masked)
+    u = u | {name: jnp.where(held, before[name], u[name]) for name, held in is_held.items()}
+    left = {
+        name: jnp.where(spikes[name] > 0, periods[name], jnp.maximum(time - dt, 0)).astype(
+            time.dtype
         )
-        if len(self.jumps):
-            steps = diffrax.ClipStepSizeController(steps, jump_ts=self.jumps)
-        saved = [diffrax.SubSaveAt(t1=True)]
-        if observe:
-            saved.append(diffrax.SubSaveAt(ts=times, fn=lambda t, y, _: observe(t, unflatten(y))))
-        broken = ~jnp.isfinite(velocity(begin, flat)).all()  # It would use up every step.
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: velocity(t, y)),
-            self.method,
-            t0=begin,
-            t1=times[-1],
-            dt0=self.longest / 4,
-            y0=flat,
-            saveat=diffrax.SaveAt(subs=saved),
-            stepsize_controller=steps,
-            event=diffrax.Event(lambda t, y, args, **_: broken),
-            max_steps=self.max_steps,
-            adjoint=diffrax.ForwardMode(),
-            throw=False,
-        )
-        finished = solution.result == diffrax.RESULTS.successful
-        observed = solution.ys[1] if observe else None
-        return Path(unflatten(solution.ys[0][0]), observed, solution.ts[0][0], finished)
-
-    def advance(self, field: Callable[[PyTree], PyTree], start: PyTree, length: Array) -> PyTree:
-        """The state after `length` seconds of a constant field; NaN if it cannot be followed."""
-        path = self.follow(lambda _, y: field(y), start, 0 * length, length[None])
-        return jax.tree.map(lambda x: jnp.where(path.finished, x, jnp.nan), path.end)
+        for name, time in left.items()
+    }
+    return u, spikes, left
 
 
-class FixedStep(eqx.Module):
-    """Euler's method. Steps are shortened if that is needed to end on time."""
+def needs_fixed_steps(system: System, like: State) -> bool:
+    """Whether the circuit has noise or spikes, which an adaptive solver cannot follow."""
+    each = zip(system.microcircuits, like.layers, strict=True)
+    return system.afferents is not None or any(cells.needs_fixed_steps(u) for cells, u in each)
 
-    step: float
 
-    def advance(self, field: Callable[[PyTree], PyTree], start: PyTree, length: Array) -> PyTree:
-        """The state after `length` seconds of a constant field."""
-        steps = jnp.ceil(length / self.step * (1 - 1e-5))
-        return jax.lax.fori_loop(
-            0, steps.astype(int), lambda _, y: euler(y, field(y), length / steps), start
+def longest_step(system: System, like: Inputs) -> Array:
+    """The shortest time constant or refractory period. `like` has the shape of some inputs."""
+    state = system.zero_state(like)
+    traces = system.traces(system.signals(state, Stimulus(like)).layers)
+    periods = [x for cells in system.microcircuits for x in cells.refractory_periods().values()]
+    times = [
+        time_range(system.circuit, system.network, state)[0],
+        *(trace.tau for layer in traces for trace in layer.values()),
+        *(jnp.where(jnp.asarray(period) > 0, period, jnp.inf) for period in periods),
+    ]
+    return jnp.stack([jnp.min(jnp.asarray(time)) for time in times]).min()
+
+
+def check_step(name: str, dt: float, longest: ArrayLike) -> None:
+    """Refuse a step that is longer than the circuit's `longest_step`."""
+    if not 0 < (limit := float(np.asarray(longest))) < np.inf:
+        raise InputError("Every population needs a leak −u/τ, and every trace a τ above 0.")
+    if dt > limit * 1.001:
+        raise InputError(
+            f"{name} must not exceed the shortest time constant or refractory period, {limit:g} s."
         )

@@ -23,9 +23,8 @@ from ..dynamics import (
     Network,
     Outputs,
     State,
-    drives,
+    layer_signals,
     microcircuits,
-    rates,
 )
 from ..equilibrium import Equilibrium, Solver, open_loop_state
 from .implicit import Loop, solve_implicitly
@@ -38,11 +37,12 @@ _GROUPS = (3, 25)  # The batch is this many times as large as a group of slow sa
 
 
 class DirectSolver(Solver):
-    """Solves for the fixed point. A root need not be stable: see `spectral_abscissa`.
+    """Solves for the steady state. A root need not be stable: see `spectral_abscissa`.
 
-    A sample is settled when no entry of F exceeds `tolerance` (by default 1e-6 in float32 and
-    1e-12 in float64) plus the rounding error of its own output. `max_steps` limits the implicit
-    steps that follow if secants fail.
+    Args:
+        tolerance: A sample is settled when no entry of the residual exceeds this plus the rounding
+            error of its own output. The default is 1e-6 in float32, and 1e-12 in float64.
+        max_steps: The limit on the implicit steps that follow if secants fail.
     """
 
     tolerance: float | None = None
@@ -68,16 +68,16 @@ class DirectSolver(Solver):
 def _find_root(loop: Loop, solver: DirectSolver) -> Equilibrium:
     start = loop.start
     default = 1e-12 if start.output.dtype == jnp.float64 else 1e-6
-    sent = rates(loop.circuit, loop.network, start)
+    last = layer_signals(loop.circuit, loop.network, start, None, loop.first_drive)[-1]
     problem = _Problem(
         loop,
         tolerance=default if solver.tolerance is None else solver.tolerance,
-        output_size=largest(apply(jnp.abs(loop.network.readout), jnp.abs(sent[-1]["exc"]))),
+        output_size=largest(apply(jnp.abs(loop.network.readout), jnp.abs(last.r["exc"]))),
     )
     solvable = jnp.isfinite(start.output + loop.error(start.output)).all(axis=-1)
-    # Most samples settle together in a step or two. The rest go on in ever smaller groups.
+    # Most samples settle together in a step or two. The others go on in ever smaller groups.
     secant_group, rescue_group = (-(-len(solvable) // parts) for parts in _GROUPS)
-    search = _secant(problem, _first_guess(loop, drives(*loop[:3], sent)[-1]), leave=secant_group)
+    search = _secant(problem, _first_guess(loop, last.drive), leave=secant_group)
 
     def more_secants(samples: Array, found: Equilibrium) -> Equilibrium:
         resumed = _Search(found, take(search.estimate, samples), search.steps)

@@ -27,9 +27,11 @@ class Loop(NamedTuple):
         cls, circuit: Circuit, network: Network, inputs: Array, controller: Controller, start: State
     ) -> "Loop":
         """The equations for some inputs."""
-        sound = finite_samples(inputs)
-        first_drive = drive(circuit, network, 0, kept(sound, inputs, 0))
-        return cls(circuit, network, kept(sound, first_drive, jnp.nan), controller, stopped(start))
+        is_finite = finite_samples(inputs)
+        first_drive = drive(circuit, network, 0, kept(is_finite, inputs, 0))
+        return cls(
+            circuit, network, kept(is_finite, first_drive, jnp.nan), controller, stopped(start)
+        )
 
     def take(self, samples: Array) -> "Loop":
         """The equations of some of the samples."""
@@ -98,9 +100,9 @@ def _solve_jvp(
     """F stays zero, so dc = −(dF/dc)⁻¹ ∂F."""
     (loop, _), (d_loop, _) = primals, tangents
     found = _solve(*primals, solve=solve)
-    # A sound sample stands in for a broken one, whose NaN would reach the shared weights.
-    sound = finite_samples((found.state, loop.first_drive, loop.controller.targets))
-    rows = jnp.where(sound, jnp.arange(len(sound)), sound.argmax())
+    # A finite sample stands in for a broken one, whose NaN would reach the shared weights.
+    is_finite = finite_samples((found.state, loop.first_drive, loop.controller.targets))
+    rows = jnp.where(is_finite, jnp.arange(len(is_finite)), is_finite.argmax())
     loop, d_loop = eqx.filter_jvp(lambda loop: loop.take(rows), (loop,), (d_loop,))
     control = found.control[rows]
 
@@ -112,4 +114,4 @@ def _solve_jvp(
         push = jnp.zeros_like(control)
     d_control = -jnp.linalg.solve(loop.linearised(control)[1], push[..., None])[..., 0]
     d_state = eqx.filter_jvp(Loop.held, (loop, control), (d_loop, d_control))[1]
-    return found, kept(sound, Equilibrium(d_state, d_control, None, None), 0)  # type: ignore[arg-type]
+    return found, kept(is_finite, Equilibrium(d_state, d_control, None, None), 0)  # type: ignore[arg-type]

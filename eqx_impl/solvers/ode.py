@@ -23,14 +23,14 @@ from ..dynamics import (
     drive,
     driven_field,
     error_and_control,
-    resting_state,
     time_constants,
     time_range,
+    zero_state,
 )
 from ..equilibrium import Equilibrium, Solver
-from ..simulation.stepping import Adaptive
+from ..simulation.adaptive import Adaptive
 from .implicit import Loop, as_open_loop_root, solve_implicitly, stopped
-from .stepping import Limits, step_to_rest
+from .settling import Limits, step_to_steady_state
 
 Result = TypeVar("Result")
 Field = Callable[[State], State]
@@ -42,11 +42,16 @@ _FAST_ROUNDING, _SLOW_ROUNDING = 16, 4
 
 
 class OdeSolver(Solver):
-    """Integrates with adaptive steps until a steady state, for at most `max_time` seconds.
+    """Integrates with adaptive steps until the circuit has reached a steady state.
 
-    A sample is settled when no τ·du/dt exceeds `tolerance` (by default 1e-6 in float32 and 1e-8
-    in float64) plus the rounding error of its own potentials. `rtol` and `atol` bound the error
-    of the path; where it ends does not depend on them.
+    Args:
+        tolerance: A sample is settled when no τ·du/dt exceeds this plus the rounding error of its
+            own potentials. The default is 1e-6 in float32, and 1e-8 in float64.
+        max_time: How long a sample may take to settle, in seconds.
+        method: Any Diffrax method that estimates its error.
+        rtol: The relative error allowed in a step. Where the path ends does not depend on it.
+        atol: The absolute error allowed in a step.
+        max_steps: The limit on the steps of one solve.
     """
 
     tolerance: float | None = None
@@ -58,7 +63,7 @@ class OdeSolver(Solver):
 
     def open_loop(self, circuit: Circuit, network: Network, inputs: Inputs) -> Equilibrium:
         first_drive = drive(circuit, network, 0, inputs)
-        start = resting_state(circuit, network, len(inputs))
+        start = zero_state(circuit, network, len(inputs))
         found = OdeSolver._settle(*stopped((self, circuit, network, first_drive, None, start)))
         state = as_open_loop_root(found.state, (circuit, network, inputs))
         return dataclasses.replace(found, state=state)
@@ -76,7 +81,7 @@ class OdeSolver(Solver):
 
     def _control(self, loop: Loop) -> Equilibrium:
         start = loop.start
-        # Without a nudge, a circuit that starts on an unstable fixed point would seem to rest.
+        # Without a nudge, a circuit that starts on an unstable fixed point would seem steady.
         pattern = jnp.linspace(1, -1, start.output.shape[1], dtype=start.output.dtype)
         nudge = _NUDGE * self._allowances(loop.circuit, loop.network, start)[0][:, None] * pattern
         return self._settle(*loop[:4], dataclasses.replace(start, output=start.output + nudge))
@@ -109,12 +114,12 @@ class OdeSolver(Solver):
         return jax.tree.map(lambda x: x.swapaxes(0, 1), paths), reached.all()
 
     def _allowances(self, circuit: Circuit, network: Network, state: State) -> tuple[Array, Array]:
-        """How large τ·du/dt may be in each sample at rest: for the cells, and for the integral."""
+        """How large τ·du/dt may be in a steady sample: for the cells, and for the integral."""
         dtype = state.output.dtype
         default = 1e-8 if dtype == jnp.float64 else 1e-6
         tolerance = default if self.tolerance is None else self.tolerance
         readout_size = jnp.linalg.norm(network.readout, axis=1).max()
-        size = _largest_of(*jax.tree.leaves(state), readout_size * state.u_inh[-1])
+        size = _largest_of(*jax.tree.leaves(state), readout_size * state.like_currents[-1])
         unit = jnp.finfo(dtype).eps * size
         amplified = unit * jnp.maximum(1, circuit.k_p)  # The controller feeds y's rounding back.
         return tolerance + _FAST_ROUNDING * amplified, tolerance + _SLOW_ROUNDING * unit
@@ -132,9 +137,11 @@ class OdeSolver(Solver):
 
         def wait(field: Field, start: State) -> tuple[State, Array, Array]:
             flat, unflatten = start.flatten()
-            end, *outcome = step_to_rest(
+            end, *outcome = step_to_steady_state(
                 lambda y: field(unflatten(y)).flatten()[0],
-                lambda y: self._unrest(circuit, network, unflatten(y), field(unflatten(y))),
+                lambda y: self._relative_residual(
+                    circuit, network, unflatten(y), field(unflatten(y))
+                ),
                 flat,
                 self.method,
                 limits,
@@ -150,14 +157,14 @@ class OdeSolver(Solver):
         control = error_and_control(circuit, state, controller)[1]
         return Equilibrium(state, control, settled, out_of_steps)
 
-    def _unrest(
+    def _relative_residual(
         self, circuit: Circuit, network: Network, state: State, velocity: State
     ) -> Float[Array, " batch"]:
         """Each sample's largest τ·du/dt over what is allowed."""
-        lack = jax.tree.map(jnp.multiply, time_constants(circuit, network, state), velocity)
-        cells = _largest_of(*jax.tree.leaves(lack.layers), lack.output)
+        residual = jax.tree.map(jnp.multiply, time_constants(circuit, network, state), velocity)
+        cells = _largest_of(*jax.tree.leaves(residual.layers), residual.output)
         fast, slow = self._allowances(circuit, network, state)
-        integral = largest(lack.integral)
+        integral = largest(residual.integral)
         return jnp.where(jnp.isfinite(fast), jnp.maximum(cells / fast, integral / slow), jnp.inf)
 
 

@@ -1,4 +1,4 @@
-"""The cells of a sweep: from a TOML file, or the paper's Table 1."""
+"""The entries of a sweep: from a TOML file, or the paper's Table 1."""
 
 import hashlib
 import itertools
@@ -16,10 +16,10 @@ from ..runs.settings import Settings, unused_settings, with_absolute_paths, with
 FORMAT = 1
 
 _SECTIONS = ("format", "seeds", "settings", "grid", "data")
-_MAX_CELLS = 100_000
+_MAX_ENTRIES = 100_000
 
 
-class Cell(NamedTuple):
+class Entry(NamedTuple):
     """One run of a sweep: its folder's name, its entries in the result table and its settings."""
 
     name: str
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
     other_names: tuple[str, ...] = ()  # What its folder is called if begun on another device.
 
 
-def table1_cells(seeds: int, data: Mapping[str, str], epochs: int = 50) -> list[Cell]:
+def table1_entries(seeds: int, data: Mapping[str, str], epochs: int = 50) -> list[Entry]:
     """Both data sets and depths, by backprop and by both rules with both kinds of feedback."""
     grid: dict[str, list[Any]] = {
         "dataset": ["mnist", "fashion-mnist"],
@@ -36,24 +36,24 @@ def table1_cells(seeds: int, data: Mapping[str, str], epochs: int = 50) -> list[
         "rule": ["backprop", "exact", "linear"],
         "feedback": ["per-sample", "average"],
     }
-    cells = expand([grid], {"epochs": epochs}, range(seeds), data)
+    entries = expand([grid], {"epochs": epochs}, range(seeds), data)
     return [
-        cell._replace(
+        entry._replace(
             labels={
-                "dataset": cell.labels["dataset"],
-                "hidden_layers": str(len(cell.settings.hidden)),
-                "rule": cell.labels["rule"],
-                "feedback": cell.labels["feedback"],
+                "dataset": entry.labels["dataset"],
+                "hidden_layers": str(len(entry.settings.hidden)),
+                "rule": entry.labels["rule"],
+                "feedback": entry.labels["feedback"],
             }
         )
-        for cell in cells
+        for entry in entries
     ]
 
 
-def read_cells(
+def read_entries(
     path: Path, seeds: int | None, data: Mapping[str, str], epochs: int | None = None
-) -> list[Cell]:
-    """The cells of a sweep file. The other arguments override what it says."""
+) -> list[Entry]:
+    """The entries of a sweep file. The other arguments override what it says."""
     document = read_document(path)
     check_format(path, document.get("format", FORMAT), FORMAT)
     try:
@@ -85,29 +85,29 @@ def expand(
     seeds: Sequence[int],
     data: Mapping[str, str],
     base: Path = Path(),
-) -> list[Cell]:
+) -> list[Entry]:
     """Every combination within each grid, seed by seed. `data` maps data set names to paths.
 
-    Combinations that differ only in settings without effect are one cell.
+    Combinations that differ only in settings without effect are one entry.
     """
     columns = list(dict.fromkeys(key for grid in grids for key in grid))
-    cells: dict[str, Cell] = {}
+    entries: dict[str, Entry] = {}
     for seed in seeds:
         for grid in grids:
             axes = [values if isinstance(values, list) else [values] for values in grid.values()]
             if not all(axes):
                 raise InputError("a list in the grid is empty.")
-            if len(seeds) * math.prod(map(len, axes)) > _MAX_CELLS:
-                raise InputError(f"the grid exceeds the limit of {_MAX_CELLS:,} runs.")
+            if len(seeds) * math.prod(map(len, axes)) > _MAX_ENTRIES:
+                raise InputError(f"the grid exceeds the limit of {_MAX_ENTRIES:,} runs.")
             for values in itertools.product(*axes):
                 chosen = common | dict(zip(grid, values, strict=True))
                 settings = Settings(**chosen).replace(seed=seed)
-                cell = _cell(settings, columns, data, base)
-                cells.setdefault(cell.name, cell)
-    return list(cells.values())
+                entry = _entry(settings, columns, data, base)
+                entries.setdefault(entry.name, entry)
+    return list(entries.values())
 
 
-def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base: Path) -> Cell:
+def _entry(settings: Settings, columns: list[str], data: Mapping[str, str], base: Path) -> Entry:
     unused = unused_settings(settings)
     settings = Settings(**settings.model_dump(exclude=unused))
     # A grid may set a part's numbers, and have the built-in part beside it.
@@ -116,7 +116,7 @@ def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base:
     settings = settings.replace(numbers=numbers)
     labels = {key: "" if key in unused else _label(settings.value(key)) for key in columns}
 
-    # The name depends on this cell's settings alone, so that a grid can grow and be trained longer.
+    # The name depends on this entry's settings alone, so that a grid can grow and be trained longer.
     identity = settings.model_dump(mode="json", exclude_defaults=True)
     identity.pop("epochs", None)
     identity |= {"epochs": settings.epochs} if "epochs" in columns else {}
@@ -135,7 +135,7 @@ def _cell(settings: Settings, columns: list[str], data: Mapping[str, str], base:
 
     others = () if "device" in columns else tuple(map(name, ("auto", "cpu", "gpu")))
     values = settings.model_dump() | {"dataset": data.get(settings.dataset, settings.dataset)}
-    return Cell(
+    return Entry(
         name(settings.device), labels, Settings(**with_absolute_paths(values, base)), others
     )
 

@@ -9,16 +9,16 @@ from .._support.files import unless_in_use, write_text
 from .._support.plotting import legend, panels, save
 from .._support.tables import csv_text, markdown_table
 from ..runs.checkpoint import Metrics
-from .grid import Cell
+from .grid import Entry
 
 FILES = ("results.csv", "measures.csv", "summary.csv", "summary.md", "summary.png")
 
 Labels = tuple[str, ...]
 
 
-def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metrics]) -> str:
+def write_summary(out: Path, entries: Sequence[Entry], results: Mapping[str, Metrics]) -> str:
     """Write `results.csv`, `measures.csv` and the three `summary` files. Returns the Markdown."""
-    columns = list(cells[0].labels)
+    columns = list(entries[0].labels)
     scores = [
         f"{split}_{score}"
         for score in ("accuracy", "mse")
@@ -28,21 +28,21 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
     plotted = list(scores)
     if any("test_commonest" in result for result in results.values()):
         scores += ["test_balanced_accuracy", "test_commonest"]
-    groups: dict[Labels, list[Metrics]] = {tuple(cell.labels.values()): [] for cell in cells}
+    groups: dict[Labels, list[Metrics]] = {tuple(entry.labels.values()): [] for entry in entries}
     runs: dict[Labels, list[list[Any]]] = {labels: [] for labels in groups}
-    for cell in cells:
-        if result := results.get(cell.name):
-            labels = tuple(cell.labels.values())
+    for entry in entries:
+        if result := results.get(entry.name):
+            labels = tuple(entry.labels.values())
             groups[labels].append(result)
             totals = [
                 result.get("total_unsettled", 0),
                 round(result["total_train_seconds"] or 0, 1),
             ]
             figures = [_rounded(result.get(score)) for score in scores]
-            runs[labels].append([*labels, cell.settings.seed, *figures, *totals])
+            runs[labels].append([*labels, entry.settings.seed, *figures, *totals])
     header = [*columns, "seed", *scores, "unsettled", "train_seconds"]
     _write(out / "results.csv", csv_text([header, *(r for rows in runs.values() for r in rows)]))
-    _write(out / "measures.csv", _all_measures(cells, results))
+    _write(out / "measures.csv", _all_measures(entries, results))
 
     spreads = {labels: [_spread(group, s) for s in scores] for labels, group in groups.items()}
     header = [*columns, "runs", *(f"{s}_{part}" for s in scores for part in ("mean", "std"))]
@@ -64,16 +64,16 @@ def write_summary(out: Path, cells: Sequence[Cell], results: Mapping[str, Metric
     return markdown
 
 
-def _all_measures(cells: Sequence[Cell], results: Mapping[str, Metrics]) -> str:
+def _all_measures(entries: Sequence[Entry], results: Mapping[str, Metrics]) -> str:
     """All that each finished run's `result.json` holds, such as angles, currents and rates."""
-    finished = [cell for cell in cells if cell.name in results]
-    keys = list(dict.fromkeys(key for cell in finished for key in results[cell.name]))
+    finished = [entry for entry in entries if entry.name in results]
+    keys = list(dict.fromkeys(key for entry in finished for key in results[entry.name]))
     rows = (
-        [*cell.labels.values(), cell.settings.seed]
-        + [_rounded(results[cell.name].get(key)) for key in keys]
-        for cell in finished
+        [*entry.labels.values(), entry.settings.seed]
+        + [_rounded(results[entry.name].get(key)) for key in keys]
+        for entry in finished
     )
-    return csv_text([[*cells[0].labels, "seed", *keys], *rows])
+    return csv_text([[*entries[0].labels, "seed", *keys], *rows])
 
 
 def _write(path: Path, text: str) -> None:

@@ -1,4 +1,4 @@
-"""Run the cells of a sweep on a Dask cluster.
+"""Run the entries of a sweep on a Dask cluster.
 
 The run folders are the only record. A task that Dask repeats after losing a worker resumes its
 folder, and results are read from the folders, so none can be lost or counted twice.
@@ -23,9 +23,9 @@ from ..runs import run_folder
 from ..runs.checkpoint import Metrics
 from ..runs.settings import Settings
 from ..training.own_parts import with_named_parts
-from .grid import Cell
+from .grid import Entry
 from .summary import FILES, write_summary
-from .worker import forget_starts, fruitless_starts, train_cell
+from .worker import forget_starts, fruitless_starts, train_entry
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,98 +48,102 @@ _LONG_TASKS = {
 
 
 def run_sweep(
-    cells: Sequence[Cell],
+    entries: Sequence[Entry],
     out: Path,
     scheduler: str | None = None,
     workers: int | None = None,
-    on_cell: Callable[[str], None] = log.info,
+    on_entry: Callable[[str], None] = log.info,
 ) -> tuple[str, dict[str, str]]:
-    """Train what is unfinished. Returns the summary table, and each failed cell's cause."""
+    """Train what is unfinished. Returns the summary table, and each failed entry's cause."""
     require_extra("distributed", "cluster", "A sweep")
     if scheduler and workers:
         raise InputError("--workers sizes a local cluster and cannot go with --scheduler.")
     out = out.resolve()
-    cells = [_as_stored(cell, out) for cell in cells]
-    for cell in cells:  # A mistake in a user's file should not wait for the workers.
-        with_named_parts(cell.settings)
+    entries = [_as_stored(entry, out) for entry in entries]
+    for entry in entries:  # A mistake in a user's file should not wait for the workers.
+        with_named_parts(entry.settings)
     failures: dict[str, str] = {}
-    fingerprints = _fingerprints(cells, failures)
+    fingerprints = _fingerprints(entries, failures)
     with run_folder.locked(out):
-        _write_manifest(out, cells)
+        _write_manifest(out, entries)
         results: dict[str, Metrics] = {}
-        for cell in cells:
+        for entry in entries:
             try:
-                if cell.name not in failures and (result := _result(out, cell, fingerprints)):
-                    results[cell.name] = result
+                if entry.name not in failures and (result := _result(out, entry, fingerprints)):
+                    results[entry.name] = result
             except InputError as error:
-                failures[cell.name] = str(error)
-        pending = [cell for cell in cells if cell.name not in results | failures]
-        log.info("%d runs: %d finished, %d to train.", len(cells), len(results), len(pending))
+                failures[entry.name] = str(error)
+        pending = [entry for entry in entries if entry.name not in results | failures]
+        log.info("%d runs: %d finished, %d to train.", len(entries), len(results), len(pending))
         for name in results | failures:
-            on_cell(f"{name}: {'failed' if name in failures else 'finished earlier'}")
+            on_entry(f"{name}: {'failed' if name in failures else 'finished earlier'}")
 
-        for cell, failure in _train_all(pending, out, scheduler, workers):
-            if not failure and (result := _result(out, cell, fingerprints)):
-                results[cell.name] = result
-                write_summary(out, cells, results)
+        for entry, failure in _train_all(pending, out, scheduler, workers):
+            if not failure and (result := _result(out, entry, fingerprints)):
+                results[entry.name] = result
+                write_summary(out, entries, results)
             else:
-                failures[cell.name] = (
+                failures[entry.name] = (
                     failure or f"the worker does not share {out} with this machine."
                 )
-            on_cell(f"{cell.name}: {'failed' if cell.name in failures else 'finished'}")
-        return write_summary(out, cells, results), failures
+            on_entry(f"{entry.name}: {'failed' if entry.name in failures else 'finished'}")
+        return write_summary(out, entries, results), failures
 
 
-def _as_stored(cell: Cell, out: Path) -> Cell:
-    """The cell under the name that its folder has, unless it would be another experiment."""
-    name = next((n for n in (cell.name, *cell.other_names) if (out / n).exists()), cell.name)
+def _as_stored(entry: Entry, out: Path) -> Entry:
+    """The entry under the name that its folder has, unless it would be another experiment."""
+    name = next((n for n in (entry.name, *entry.other_names) if (out / n).exists()), entry.name)
     stored = None
-    with suppress(InputError):  # Reported with the cell's result.
+    with suppress(InputError):  # Reported with the entry's result.
         stored = run_folder.stored_config(out / name)
     if (
         stored
-        and cell.settings.schedule == "cosine"
-        and stored.settings.epochs != cell.settings.epochs
+        and entry.settings.schedule == "cosine"
+        and stored.settings.epochs != entry.settings.epochs
     ):
         raise InputError(
             f"{out / name} has a cosine schedule over {stored.settings.epochs} epochs. With "
-            f"{cell.settings.epochs} it is another experiment, not more of the same. Choose "
+            f"{entry.settings.epochs} it is another experiment, not more of the same. Choose "
             "another --out, or list the epochs under [grid]."
         )
-    return cell._replace(name=name)
+    return entry._replace(name=name)
 
 
 def _data_options(settings: Settings) -> DataOptions:
     return DataOptions(**settings.model_dump(include=set(DataOptions.model_fields) - {"seed"}))
 
 
-def _fingerprints(cells: Sequence[Cell], failures: dict[str, str]) -> dict[DataOptions, str]:
+def _fingerprints(entries: Sequence[Entry], failures: dict[str, str]) -> dict[DataOptions, str]:
     """Read each data set once, which also fills the download cache before the workers start."""
     fingerprints = {}
-    for options in dict.fromkeys(_data_options(cell.settings) for cell in cells):
+    for options in dict.fromkeys(_data_options(entry.settings) for entry in entries):
         try:
             fingerprints[options] = read_source(options).fingerprint()
         except InputError as error:
-            failures |= {c.name: str(error) for c in cells if _data_options(c.settings) == options}
+            failures |= {
+                c.name: str(error) for c in entries if _data_options(c.settings) == options
+            }
     if not fingerprints:
         raise InputError(next(iter(failures.values())))
     return fingerprints
 
 
-def _write_manifest(out: Path, cells: Sequence[Cell]) -> None:
+def _write_manifest(out: Path, entries: Sequence[Entry]) -> None:
     path = out / "sweep.json"
     if path.exists():
         check_format(path, read_document(path).get("format"), FORMAT)
     elif any((out / name).exists() for name in (run_folder.CONFIG, *FILES)):
         raise InputError(f"{out} holds results that are not a sweep's. Choose another --out.")
-    runs = [{"folder": cell.name, **cell.labels, "seed": cell.settings.seed} for cell in cells]
+    runs = [
+        {"folder": entry.name, **entry.labels, "seed": entry.settings.seed} for entry in entries
+    ]
     with unless_in_use():
         write_json(path, {"format": FORMAT, "runs": runs})
 
 
-def _result(out: Path, cell: Cell, fingerprints: dict[DataOptions, str]) -> Metrics | None:
-    """The cell's result, if its run is finished."""
-    folder, settings = out / cell.name, cell.settings
+def _result(out: Path, entry: Entry, fingerprints: dict[DataOptions, str]) -> Metrics | None:
+    """The entry's result, if its run is finished."""
+    folder, settings = out / entry.name, entry.settings
     if not (folder / run_folder.RESULT).exists():
         return None
     fingerprint, stored = fingerprints[_data_options(settings)], run_folder.read_config(folder)
@@ -151,34 +155,34 @@ def _result(out: Path, cell: Cell, fingerprints: dict[DataOptions, str]) -> Metr
 
 
 def _train_all(
-    cells: Sequence[Cell], out: Path, scheduler: str | None, workers: int | None
-) -> Iterator[tuple[Cell, str | None]]:
-    """Each cell as it ends, with the cause if it failed."""
-    if not cells:
+    entries: Sequence[Entry], out: Path, scheduler: str | None, workers: int | None
+) -> Iterator[tuple[Entry, str | None]]:
+    """Each entry as it ends, with the cause if it failed."""
+    if not entries:
         return
     from distributed import KilledWorker, as_completed
 
-    with _client(scheduler, workers, len(cells)) as client, _presence(out) as lock:
+    with _client(scheduler, workers, len(entries)) as client, _presence(out) as lock:
         places: dict[Any, int] = {}
 
         def submit(place: int) -> Any:
-            cell = cells[place]
+            entry = entries[place]
             future = client.submit(
-                train_cell, cell.settings, out / cell.name, lock, pure=False, priority=-place
+                train_entry, entry.settings, out / entry.name, lock, pure=False, priority=-place
             )
             places[future] = place
             return future
 
-        for cell in cells:
-            forget_starts(out / cell.name)
-        ended = as_completed(list(map(submit, range(len(cells)))))
+        for entry in entries:
+            forget_starts(out / entry.name)
+        ended = as_completed(list(map(submit, range(len(entries)))))
         for future in ended:
             place = places.pop(future)
             try:
                 failure = future.result()
             except KilledWorker:
                 # Dask blames every task of a worker that dies. Only a run that gets nowhere fails.
-                if (starts := fruitless_starts(out / cells[place].name)) < _MOST_FRUITLESS_STARTS:
+                if (starts := fruitless_starts(out / entries[place].name)) < _MOST_FRUITLESS_STARTS:
                     ended.add(submit(place))
                     continue
                 failure = (
@@ -187,7 +191,7 @@ def _train_all(
                 )
             except Exception as error:  # A bug must not stop the other runs.
                 failure = f"{type(error).__name__}: {error}"
-            yield cells[place], failure
+            yield entries[place], failure
 
 
 @contextmanager

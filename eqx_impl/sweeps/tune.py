@@ -24,13 +24,14 @@ from .._support.tables import markdown_table
 from .._support.user_code import digest
 from ..data.sources import read_source
 from ..dynamics import Circuit, Inputs, Network, with_traced_numbers
-from ..extensions.stability import growth_rate
 from ..learning import Step
 from ..runs import config_file, run_folder
 from ..runs.checkpoint import Metrics
 from ..runs.settings import Settings
 from ..solvers.ode import OdeSolver
+from ..solvers.stability import growth_rate
 from ..training.loop import train
+from ..training.modes import mode_of
 from ..training.snapshot import settle_stored_run
 
 log = logging.getLogger(__name__)
@@ -65,10 +66,7 @@ def tune(
 ) -> str:
     """Search, or go on searching, in `out`. Writes `best.toml`, and returns a report."""
     require_extra("optuna", "tune", "Tuning")
-    if settings.rule == "backprop":
-        raise InputError("Backprop has no controller to tune. Use --rule exact or linear.")
-    if settings.stream:
-        raise InputError("tune needs a circuit that rests. For a stream, sweep k_p and k_i.")
+    mode_of(settings).require_steady_states()
     if not (0 < gains[0] < gains[1] < np.inf and settings.k_p + settings.k_i > 0):
         raise InputError("The gains need 0 < --min-gain < --max-gain, and k_p + k_i > 0.")
     share = settings.k_p / (settings.k_p + settings.k_i)

@@ -18,7 +18,7 @@ class _Abandoned(RunError):
     """The sweep that asked for this run has ended."""
 
 
-def train_cell(settings: Settings, folder: Path, sweep_lock: Path) -> str | None:
+def train_entry(settings: Settings, folder: Path, sweep_lock: Path) -> str | None:
     """Train or resume a run, for as long as the sweep holds its lock. Returns why it failed."""
 
     def go_on() -> None:

@@ -2,54 +2,56 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._support.compiling import Compiled
 from .._support.errors import InputError
-from .._support.user_code import entries
 from ..activation import Activation
-from ..connection import Dense
+from ..cells.assembly import assemblies
+from ..cells.pair import Pair
+from ..cells.perturbed import Perturbed
+from ..cells.vip import Vip
+from ..connections.convolution import centred_he, convolutions
+from ..connections.dale import Dale
+from ..connections.dense import Dense
 from ..data.encoding import Encoding
 from ..dynamics import (
     Circuit,
     Network,
     constrained,
     random_network,
-    resting_state,
     with_traced_numbers,
 )
 from ..equilibrium import Solver
-from ..extensions.assembly import assemblies
-from ..extensions.balance import Balancing
-from ..extensions.convolution import centred_he, convolutions
-from ..extensions.dale import Dale
-from ..extensions.learned_feedback import LearnedFeedback
-from ..extensions.lesion import first_interneurons
-from ..extensions.named import Learning
-from ..extensions.vip import Vip
 from ..learning import Learner
-from ..pair import Pair
+from ..named import Learning
 from ..parts import Connection
-from ..plasticity import RULES
+from ..pathways.learned import LearnedFeedback
+from ..pathways.lesion import Masks, first_interneurons
 from ..runs.settings import Settings
+from ..simulation.schedule import NO_SCHEDULE, Schedule, make_schedule
+from ..simulation.system import System, by_layer
 from ..solvers.direct import DirectSolver
 from .augmentation import Augmentation
+from .balance import Balancing
 from .epoch import Trainer, TrainState
 from .optimisers import Decaying, NamedOptimiser, SlowInhibition
-from .own_parts import Parts, check_optimiser
+from .own_parts import Parts, check_optimiser, chosen_rules, own_or
 from .scale import PotentialScale
-from .streaming import StreamTrainer, for_a_stream
+from .stream_building import make_plasticity, make_stream, stream_system, with_spikes
+from .streaming import StreamTrainer
 
 MAX_WEIGHTS = 2**30
 
 _CONV_POTENTIAL_SCALE = 32.0
 _CONV_READOUT_GAIN = 0.1  # The first large errors of a random readout would silence channels.
 
-_INITIALISERS: dict[str, Any] = {
+_INITIALISERS: dict[str, PyTree] = {
     "centred": centred_he,
     "xavier": jax.nn.initializers.xavier_normal(),
     "lecun": jax.nn.initializers.lecun_normal(),
@@ -62,36 +64,54 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
     if settings.loss == "cross-entropy" and not encoding.classes:
         raise InputError("Regression needs --loss mse. For classes, say --task classification.")
     excitatory = Activation(settings.beta_exc, settings.gamma_exc)
-    cells: Any = Pair()
+    cells: PyTree = Pair()
     if settings.rule != "backprop" and (settings.assembly, settings.kappa) != (1, 0):
         layers = settings.model_dump(include={"conv", "hidden"})
         steepest = 0 if parts.excitatory else settings.beta_exc
         cells = assemblies(settings.assembly, settings.kappa, layers, steepest)
 
-    def completed(cells: Any) -> Any:
+    def completed(cells: PyTree) -> PyTree:
         if settings.vip is not None and settings.rule != "backprop":
             cells = Vip(cells, settings.vip)
-        return for_a_stream(cells, settings) if settings.stream else cells
+        return with_spikes(cells, settings) if settings.spikes else cells
 
-    cells = _or(parts.microcircuit, cells)
+    cells = own_or(parts.microcircuit, cells)
     cells = tuple(map(completed, cells)) if type(cells) is tuple else completed(cells)
-    return Circuit(
-        excitatory=_or(parts.excitatory, excitatory),
-        inhibitory=_or(parts.inhibitory, Activation(settings.beta_inh, settings.gamma_inh)),
+    circuit = Circuit(
+        excitatory=own_or(parts.excitatory, excitatory),
+        inhibitory=own_or(parts.inhibitory, Activation(settings.beta_inh, settings.gamma_inh)),
         **settings.model_dump(include={"tau_exc", "tau_inh", "tau_control", "k_p", "k_i"}),
         loss="cross-entropy" if encoding.classes and settings.loss != "mse" else "mse",
         microcircuit=cells,
         connections=_connections(settings, encoding, parts.connections),
     )
+    is_perturbed = settings.protocol and not settings.stream
+    return _perturbed(settings, encoding, circuit) if is_perturbed else circuit
 
 
-def _or(own: Any, built_in: Any) -> Any:
-    if type(own) in (tuple, list):
-        return tuple(_or(part, built_in) for part in own)
-    return built_in if own is None else own
+def training_schedule(settings: Settings, encoding: Encoding, circuit: Circuit) -> Schedule:
+    """The currents and clamps that act throughout training."""
+    if (protocol := settings.training_protocol()) is None:
+        return NO_SCHEDULE
+    sizes = System(circuit, Blueprint.of(settings, encoding).shapes(circuit)).sizes
+    return make_schedule(protocol, sizes, encoding.inputs, settings.dtype)
 
 
-def _connections(settings: Settings, encoding: Encoding, own: Any) -> tuple[Connection, ...]:
+def _perturbed(settings: Settings, encoding: Encoding, circuit: Circuit) -> Circuit:
+    """A steady state has no stimulus in time, so constant electrodes join the equations."""
+    sizes = System(circuit, Blueprint.of(settings, encoding).shapes(circuit)).sizes
+    stimulus = training_schedule(settings, encoding, circuit).stimulus(0.0, jnp.zeros(()))
+    clamps = {name: rate for name, rate in stimulus.clamps.items() if name != "input"}
+    layers = []
+    for i, own in enumerate(
+        zip(by_layer(stimulus.currents, sizes), by_layer(clamps, sizes), strict=True)
+    ):
+        cells = circuit.layer(i).microcircuit
+        layers.append(Perturbed(cells, *own) if any(own) else cells)
+    return dataclasses.replace(circuit, microcircuit=layers)  # type: ignore[arg-type]
+
+
+def _connections(settings: Settings, encoding: Encoding, own: PyTree) -> tuple[Connection, ...]:
     for name, part in (("conv", "Convolutions"), ("dale", "Dale(...)")):
         if own and getattr(settings, name):
             raise InputError(f"Give either {name} or connections of your own, which may be {part}.")
@@ -99,7 +119,7 @@ def _connections(settings: Settings, encoding: Encoding, own: Any) -> tuple[Conn
         raise InputError("balance cannot tell which weights your own connections give to a cell.")
     if settings.balance and 1 in settings.hidden[:-1]:
         raise InputError("balance would hold the one weight from a layer of one cell at 0.")
-    wiring: tuple[Connection, ...] = _or(own or (), Dense())
+    wiring: tuple[Connection, ...] = own_or(own or (), Dense())
     if settings.conv and encoding.positions:
         wiring = convolutions(*encoding.positions, settings.conv, settings.kernel, settings.stride)
     return (*map(Dale, wiring), *[Dale()] * len(settings.hidden)) if settings.dale else wiring
@@ -107,12 +127,13 @@ def _connections(settings: Settings, encoding: Encoding, own: Any) -> tuple[Conn
 
 def make_trainer(
     settings: Settings, encoding: Encoding, parts: Parts = Parts(), samples: int = 1, began: int = 3
-) -> Any:
-    """The trainer that the settings describe. Its numbers are traced, so they compile nothing.
+) -> Trainer | StreamTrainer:
+    """The trainer that the settings describe. Changing one of its constants does not recompile.
 
     A run that `began` before format 3 keeps the step that it had under a potential scale.
     """
     circuit, local = make_circuit(settings, encoding, parts), settings.rule != "backprop"
+    schedule = training_schedule(settings, encoding, circuit)
     factor = settings.potential_scale or (_CONV_POTENTIAL_SCALE if settings.conv else 1)
     # Adam takes no notice of an update's size, and layered feedback has no fixed norm.
     normalised = began >= 3 and local and bool(parts.optimiser or settings.optimiser != "adam")
@@ -122,10 +143,21 @@ def make_trainer(
         batches = samples if settings.stream else math.ceil(samples / settings.batch_size)
         steps = float(settings.epochs * batches)
     positions = encoding.positions if settings.augment else None
-    augmentation = positions and Augmentation(positions.shape, positions.axes, settings.mirror)
+    augmentation = (
+        Augmentation(positions.shape, positions.axes, settings.mirror) if positions else None
+    )
     if settings.stream:
         shapes = Blueprint.of(settings, encoding).shapes(circuit)
-        streaming = StreamTrainer.of(settings, circuit, shapes, steps, augmentation, scale)
+        system = stream_system(settings, circuit, shapes, parts)
+        streaming = StreamTrainer(
+            dataclasses.replace(system, network=None),  # type: ignore[arg-type]
+            make_stream(settings, schedule),
+            make_plasticity(settings, shapes, scale),
+            steps,
+            settings.soft_target,
+            augmentation,
+            scale,
+        )
         return with_traced_numbers(streaming, settings.dtype)
     optimiser = parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate, steps)
     if parts.optimiser:
@@ -149,6 +181,7 @@ def make_trainer(
         pads=not (parts.rule or parts.feedback or parts.tangent),
         augmentation=augmentation,
         scale=scale,
+        schedule=schedule,
     )
     return with_traced_numbers(trainer, settings.dtype)
 
@@ -156,20 +189,17 @@ def make_trainer(
 def _learner(
     settings: Settings, encoding: Encoding, parts: Parts, circuit: Circuit, factor: float
 ) -> Learner:
-    chosen: dict[str, Any] = settings.model_dump(include=set(vars(Learning())) - {"rule"})
+    chosen = settings.model_dump(include=set(vars(Learning())) - {"rule"})
     if settings.feedback == "learned":
         chosen["feedback"] = LearnedFeedback(
             settings.alpha, settings.feedback_decay, settings.feedback_noise, 1 / factor
         )
     chosen |= {name: part for name, part in parts.given().items() if name in chosen}
-    silenced: Any = ()
+    silenced: Masks = ()
     if settings.lesion:
         shapes = Blueprint.of(settings, encoding).shapes(circuit)
-        like = jax.eval_shape(lambda network: resting_state(circuit, network, 1), shapes)
-        silenced = first_interneurons(like, settings.lesion)
-    named = tuple(map(RULES.get, entries(settings.rule)))
-    rules = _or(parts.rule, named if len(named) > 1 else named[0])
-    Parts(rules).check(len(settings.conv + settings.hidden))
+        silenced = first_interneurons(circuit, shapes, settings.lesion)
+    rules = chosen_rules(settings, parts)
     return dataclasses.replace(Learning(**chosen).learner(circuit, silenced), rules=rules)
 
 
@@ -227,7 +257,7 @@ class Blueprint(NamedTuple):
 
 
 @Compiled
-def initial_state(trainer: Trainer, blueprint: Blueprint) -> TrainState:
+def initial_state(trainer: Trainer | StreamTrainer, blueprint: Blueprint) -> TrainState:
     """The state before the first epoch."""
     network_key, training_key = jax.random.split(jax.random.key(blueprint.seed))
     network = blueprint.network(trainer.circuit, network_key)
@@ -237,7 +267,7 @@ def initial_state(trainer: Trainer, blueprint: Blueprint) -> TrainState:
 
 def start_training(
     settings: Settings, encoding: Encoding, parts: Parts = Parts()
-) -> tuple[Any, TrainState]:
+) -> tuple[Trainer | StreamTrainer, TrainState]:
     """The trainer that the settings describe, and its state before the first epoch."""
     trainer = make_trainer(settings, encoding, parts)
     return trainer, initial_state(trainer, Blueprint.of(settings, encoding))

@@ -1,13 +1,15 @@
 """One epoch as one compiled program, for the local rules and for backprop alike."""
 
+from collections.abc import Collection
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._linalg import at_full_precision, take
 from .._support.compiling import Compiled
@@ -23,14 +25,19 @@ from ..dynamics import (
     microcircuits,
     soft_targets,
 )
-from ..equilibrium import Equilibrium, Solver
-from ..extensions.stability import growth_rate
-from ..learning import Learner, Slow, Step
+from ..equilibrium import Equilibrium, Solver, Trial, open_loop_state
+from ..learning import Learner, Step
+from ..runs.checkpoint import Metrics
+from ..simulation.schedule import NO_SCHEDULE, Schedule
+from ..simulation.system import System
 from ..solvers.direct import DirectSolver
+from ..solvers.stability import growth_rate
+from ..synapses import LearnerState
 from .augmentation import Augmentation
+from .optimisers import Optimiser
 from .scale import PotentialScale
 
-Counts = Bool[Array, " batch"] | None
+Mask = Bool[Array, " batch"] | None
 
 
 class TrainState(eqx.Module):
@@ -38,7 +45,7 @@ class TrainState(eqx.Module):
 
     network: Network
     optimiser: optax.OptState
-    memory: Slow
+    memory: LearnerState
     key: UInt32[Array, " 2"]
 
 
@@ -68,29 +75,64 @@ class Trainer(eqx.Module):
     circuit: Circuit
     learning: Learner | None
     solver: Solver
-    optimiser: Any
+    optimiser: Optimiser
     batch_size: int
     soft_target: float
     stability_samples: int
     pads: bool
     augmentation: Augmentation | None = None
     scale: PotentialScale | None = None
+    schedule: Schedule = NO_SCHEDULE
+
+    def initial_memory(self, key: PRNGKeyArray, network: Network) -> LearnerState:
+        """The parts' slow state before the first batch."""
+        return self.learning.init(key, self.circuit, network) if self.learning else LearnerState()
 
     def initial_state(self, network: Network, key: PRNGKeyArray, inputs: int) -> TrainState:
         """The state before the first epoch."""
         key, memory_key = jax.random.split(key)
-        memory = self.learning.init(memory_key, self.circuit, network) if self.learning else Slow()
+        memory = self.initial_memory(memory_key, network)
         return TrainState(network, self.optimiser.init(network), memory, jax.random.key_data(key))
+
+    def check(self, state: TrainState, like: Inputs) -> None:
+        """Refuse what only the untrained network shows to be wrong. In batches, nothing is."""
+
+    def system(
+        self, state: TrainState, inputs: Inputs, averaged: Array, parts: Collection[str]
+    ) -> System:
+        """The circuit as it moves in an experiment on these inputs.
+
+        Q and the tangents are made only if `parts` names them. They stay as they are at the
+        open-loop steady state, and their means are over the samples that `averaged` marks.
+        """
+        learner, network, memory = self.learning, state.network, state.memory
+        assert learner is not None
+        steady = open_loop_state(self.circuit, network, inputs)
+        key = jax.random.key(0)
+        trial = Trial(self.circuit, network, inputs, steady, self.solver, averaged, key)
+        return System(
+            self.circuit,
+            network,
+            learner.feedback.weights(memory.feedback_traces, trial)
+            if "feedback" in parts
+            else None,
+            learner.rules,
+            memory,
+            learner.tangent.step(memory.tangent_rates, trial)[0] if "tangent" in parts else (),
+            reciprocal=learner.reciprocal,
+        )
 
     def targets(self, network: Network, labels: Array) -> Outputs:
         """Soft targets for class indices; regression targets as they are."""
         return as_targets(network, labels, self.soft_target)
 
-    def epoch(self, state: TrainState, inputs: Inputs, labels: Array) -> tuple[Any, ...]:
+    def epoch(
+        self, state: TrainState, inputs: Inputs, labels: Array
+    ) -> tuple[TrainState, Totals, Probe | None]:
         """See `train_epoch`."""
         return train_epoch(self, state, inputs, labels)
 
-    def metrics(self, totals: Totals, samples: int) -> dict[str, Any]:
+    def metrics(self, totals: Totals, samples: int) -> Metrics:
         """What an epoch's totals say."""
         cost, unsettled = float(totals.control_cost) / samples, int(totals.unsettled)
         return {"control_cost": cost, "unsettled": unsettled} if self.learning else {}
@@ -101,37 +143,38 @@ class Trainer(eqx.Module):
         inputs: Inputs,
         labels: Array,
         key: PRNGKeyArray,
-        counts: Counts = None,
+        mask: Mask = None,
     ) -> Step:
         """The learning step of a local rule, before the optimiser."""
         assert self.learning is not None
         batch = inputs, self.targets(state.network, labels)
         return self.learning.step(
-            self.circuit, state.network, *batch, self.solver, state.memory, key, counts
+            self.circuit, state.network, *batch, self.solver, state.memory, key, mask
         )
 
     @at_full_precision
     def step(
-        self, state: TrainState, inputs: Inputs, labels: Array, counts: Counts = None
+        self, state: TrainState, inputs: Inputs, labels: Array, mask: Mask = None
     ) -> tuple[TrainState, Totals, Probe | None]:
-        """Learn from one batch. Samples that `counts` does not mark are padding."""
+        """Learn from one batch. Samples that `mask` does not mark are padding."""
         network, memory, probe = state.network, state.memory, None
         key, noise_key = split_key(state.key)
         if self.augmentation:
             inputs = self.augmentation(jax.random.fold_in(noise_key, 1), inputs)
+        inputs = self.schedule.stimulus(0.0, inputs).shown
         if self.learning is None:
             targets = self.targets(network, labels)
-            update = backprop_update(self.circuit, network, inputs, targets, counts)
+            update = backprop_update(self.circuit, network, inputs, targets, mask)
             totals = Totals(jnp.zeros((), inputs.dtype), jnp.zeros((), int), jnp.zeros((), int))
         else:
-            step = self.settle(state, inputs, labels, noise_key, counts)
+            step = self.settle(state, inputs, labels, noise_key, mask)
             update, memory = step.update, step.memory
             out_of_steps = jnp.zeros_like(step.settled)
             for solve in (step.open_loop, step.closed_loop):
                 out_of_steps |= False if solve.out_of_steps is None else solve.out_of_steps
             squares = tuple((q**2).mean(-1) for q in self._currents(network, step))
             each = Totals(step.control_cost, ~step.settled, out_of_steps, squares)
-            totals = jax.tree.map(lambda x: x.sum(where=counts), each)
+            totals = jax.tree.map(lambda x: x.sum(where=mask), each)
             if self.stability_samples:
                 few = slice(self.stability_samples)
                 probe = Probe(inputs[few], take(step.closed_loop, few), step.controller.take(few))
@@ -150,14 +193,16 @@ class Trainer(eqx.Module):
         is_exact = all(cells.is_solved for cells in microcircuits(self.circuit, network))
         if is_exact and isinstance(self.solver, DirectSolver):
             return tuple(layer.excitation - layer.u_inh for layer in step.activities)
-        return step.controller.currents(step.closed_loop.control)
+        return tuple(layer.current for layer in step.activities)
 
 
-def as_targets(network: Network, labels: Any, soft_target: float) -> Outputs:
+def as_targets(network: Network, labels: Array | np.ndarray, soft_target: float) -> Outputs:
     """Soft targets for class indices; regression targets as they are."""
     if labels.ndim == 2:
-        return labels
-    return soft_targets(labels, len(network.readout), soft_target).astype(network.readout.dtype)
+        return jnp.asarray(labels)
+    return soft_targets(jnp.asarray(labels), len(network.readout), soft_target).astype(
+        network.readout.dtype
+    )
 
 
 def train_epoch(
@@ -173,10 +218,10 @@ def train_epoch(
     @partial(jax.jit, inline=True)  # Traced once for both the probe's shape and the scan.
     def learn(state: TrainState, places: Array) -> tuple[TrainState, Totals, Probe | None]:
         rows = order[places % samples]
-        counts = places < samples if steps * size > samples else None
-        return trainer.step(state, inputs[rows], labels[rows], counts)
+        mask = places < samples if steps * size > samples else None
+        return trainer.step(state, inputs[rows], labels[rows], mask)
 
-    def step(carry: tuple[TrainState, Probe | None], places: Array) -> tuple[Any, Totals]:
+    def step(carry: tuple[TrainState, Probe | None], places: Array) -> tuple[PyTree, Totals]:
         state, totals, probe = learn(carry[0], places)
         is_last_full = places[0] == (samples // size - 1) * size
         return (state, jax.lax.cond(is_last_full, lambda: probe, lambda: carry[1])), totals
@@ -192,7 +237,9 @@ def train_epoch(
 
 
 @Compiled
-def run_epoch(trainer: Any, state: TrainState, inputs: Inputs, labels: Array) -> tuple[Any, ...]:
+def run_epoch(
+    trainer: PyTree, state: TrainState, inputs: Inputs, labels: Array
+) -> tuple[TrainState, Totals, Probe | None]:
     """The state, the `Totals` and any `Probe` after an epoch of any trainer."""
     return trainer.epoch(state, inputs, labels)
 

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from .._compat.readings import more_as_read_before
 from .._support.errors import InputError
 from .._support.files import make_folder, write_text
 from .._support.plotting import panels, save
 from .._support.tables import csv_text
 from ..data.dataset import Dataset, encode, prepare, with_gaps_handled
-from ..data.earlier import more_as_read_before
 from ..data.options import DataOptions
 from ..data.samples import Samples
 from ..data.sources import read_more

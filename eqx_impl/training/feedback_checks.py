@@ -1,60 +1,63 @@
 """Whether feedback reaches each hidden layer. Without it the readout learns alone."""
 
-import dataclasses
 import logging
 from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._roots import Populations
 from .._support.compiling import Compiled
-from ..dynamics import Circuit, Network, microcircuits, resting_state
+from ..dynamics import Circuit, Network, microcircuits, zero_state
+from ..microcircuit import Microcircuit, like_current
 from ..runs.checkpoint import Metrics
 from ..runs.settings import Settings, unused_settings
-from .model import Model
+
+if TYPE_CHECKING:
+    from .model import Model
 
 log = logging.getLogger(__name__)
 
 _FADED = 1e-3  # Of the strongest layer's feedback.
 _STRONGEST_LAYERED = 0.5  # α (k_p + k_i)
-_JACOBIAN_IS_ZERO = (
-    "Feedback from the Jacobian is zero wherever a current into 'inh' does not move the output, as "
-    "in a silent layer, or in a dendrite that only gates plasticity. --feedback random, or a "
-    "feedback of your own, needs no Jacobian"
-)
-_LAYERED_IS_ZERO = (
-    "Layered feedback stops at a silent layer above, and is pooled by the microcircuit's "
-    "`excitation`, which must not be zero"
-)
 
 
-def warn_before_training(model: Model) -> set[int]:
-    """Warn of what the settings and the equations already show. Returns the layers cut off."""
+def warn_of_missing_feedback(model: "Model") -> set[int]:
+    """Warn where the settings or the equations cut a layer off. Returns those layers."""
     settings, causes = model.settings, dict[int, str]()
-    if settings.rule == "backprop":
-        return set()
     if cause := _cut_by(settings, model.parts.given().keys()):
         causes = dict.fromkeys(range(1, len(model.network.weights) + 1), cause)
-    elif model.parts.microcircuit is not None:
-        # The relay and the stream's traces would answer in the microcircuit's place.
-        bare = dataclasses.replace(model, settings=settings.replace(vip=None, stream=False))
-        answers = enumerate(_answers_to_current(bare.circuit, model.network), 1)
+    else:
         cause = "the microcircuit's `velocity` does not depend on `current`"
-        causes = {layer: cause for layer, answer in answers if not answer}
+        causes = {n: cause for n, read in enumerate(_what_is_read(model), 1) if not read[0]}
     for layer, cause in causes.items():
         _warn(layer, cause)
-    if settings.feedback == "layered" and not settings.stream and not causes:
-        _warn_of_layered_settings(settings)
+    layers = range(1, len(model.network.weights) + 1)
+    spiking = [f"{name}_{layer}" for name in settings.spikes for layer in layers]
+    warn_of_unread_rates(model, [*model.schedule.clamps, *spiking])
     return set(causes)
 
 
-def warn_if_no_feedback(squares: Sequence[float], known: set[int], is_layered: bool) -> set[int]:
-    """Warn of each further layer whose current was zero for a whole epoch. Returns all so far."""
+def warn_of_unread_rates(model: "Model", replaced: Collection[str]) -> None:
+    """Warn where a clamp or a spike train replaces a rate that a user's equations do not read."""
+    for layer, (_, is_read) in enumerate(_what_is_read(model) if replaced else (), 1):
+        for name in (
+            n for n in is_read if f"{n}_{layer}" in replaced and n != "exc" and not is_read[n]
+        ):
+            log.warning(
+                "The equations of layer %d do not read the rate of %r, so its clamp or its spikes "
+                "reach no other cell. In `velocity`, take r[%r], and not φ of some potential.",
+                *(layer, name, name),
+            )
+
+
+def warn_if_no_feedback(squares: Sequence[float], known: set[int], cause: str) -> set[int]:
+    """Warn of each further layer whose feedback was zero for a whole epoch. Returns all so far."""
     cut_off = {layer for layer, square in enumerate(squares, 1) if square == 0}
     for layer in sorted(cut_off - known):
-        cause = _LAYERED_IS_ZERO if is_layered else _JACOBIAN_IS_ZERO
-        _warn(layer, f"its feedback current was zero for every sample. {cause}")
+        _warn(layer, cause)
     return known | cut_off
 
 
@@ -81,7 +84,8 @@ def _cut_by(settings: Settings, passed_in: Collection[str]) -> str:
     return "" if settings.k_p or settings.k_i else "--k-p and --k-i are 0"
 
 
-def _warn_of_layered_settings(settings: Settings) -> None:
+def warn_of_layered_settings(settings: Settings) -> None:
+    """Warn of settings under which layered feedback is known to fail in batches."""
     problems = []
     if not settings.weight_decay:
         problems.append("without --weight-decay, the backward weights never meet the forward ones")
@@ -100,15 +104,31 @@ def _warn_of_layered_settings(settings: Settings) -> None:
         )
 
 
+def _what_is_read(model: "Model") -> list[tuple[Array, dict[str, Array]]]:
+    """For each layer of a user's microcircuit, whether it reads the current, and each rate."""
+    if model.parts.microcircuit is None:
+        return []
+    # A relay or a spike train would answer in the microcircuit's place.
+    bare = model.with_settings(vip=None, spikes=(), protocol=None)
+    return _answers(bare.circuit, model.network)
+
+
 @Compiled
-def _answers_to_current(circuit: Circuit, network: Network) -> list[Array]:
-    """For each layer, whether a current changes any velocity at some low and high potentials."""
-    layers, answers = resting_state(circuit, network, 4).layers, []
-    for cells, zeros in zip(microcircuits(circuit, network), layers, strict=True):
-        u = {name: x + jnp.array([[-1], [0.5], [2], [20]], x.dtype) for name, x in zeros.items()}
-        without, *others = (
-            ravel_pytree(cells.velocity(u, cells.rates(u), u["exc"], zeros["inh"] + current))[0]
-            for current in (0, -1, 1)
-        )
-        answers.append((jnp.stack(others) != without).any())
-    return answers
+def _answers(circuit: Circuit, network: Network) -> list[tuple[Array, dict[str, Array]]]:
+    each = zip(microcircuits(circuit, network), zero_state(circuit, network, 4).layers, strict=True)
+    return [_layer_answers(cells, zeros) for cells, zeros in each]
+
+
+def _layer_answers(cells: Microcircuit, zeros: Populations) -> tuple[Array, dict[str, Array]]:
+    """Whether a change of each changes any velocity, at some low and high potentials."""
+    u = {name: x + jnp.array([[-1], [0.5], [2], [20]], x.dtype) for name, x in zeros.items()}
+    r, none = cells.rates(u), like_current(zeros)
+
+    def velocity(r: Populations, current: Array) -> Array:
+        return ravel_pytree(cells.velocity(u, r, u["exc"], current))[0]
+
+    plain = velocity(r, none)
+    reads_current = (velocity(r, none - 1) != plain).any() | (velocity(r, none + 1) != plain).any()
+    return reads_current, {
+        name: (velocity(r | {name: r[name] + 1}, none) != plain).any() for name in r
+    }

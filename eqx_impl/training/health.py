@@ -1,24 +1,26 @@
 """What can go wrong in a run without stopping it, and what to try then."""
 
 import logging
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._linalg import largest
 from .._support.compiling import Compiled
 from .._support.errors import Diverged
 from ..data.dataset import Dataset
-from ..dynamics import Circuit, Inputs, Network, microcircuits, time_range
+from ..dynamics import Circuit, Inputs, Network, microcircuits, time_range, zero_state
 from ..equilibrium import Solver, open_loop_state
 from ..runs.checkpoint import Metrics
-from ..runs.settings import Settings
 from .epoch import Totals, TrainState
-from .model import Model
+
+if TYPE_CHECKING:
+    from .model import Model
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +30,7 @@ _RUNAWAY_HERTZ = 1000
 _INTEGRATED_SAMPLES, _SAME_STATE = 8, 1e-2
 
 
-def warn_of_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver) -> None:
+def warn_of_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver | None) -> None:
     """Say how many samples did not settle, and which limit ended their solves."""
     more_time = "raise --max-time or " if hasattr(solver, "max_time") else ""
     advice = f"If that persists, {more_time}lower --k-p, --k-i or --alpha."
@@ -43,7 +45,7 @@ def warn_of_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver) 
     )
 
 
-def warn_if_untrained(model: Model, dataset: Dataset) -> None:
+def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
     """Warn of a silent layer, and of held-out scores that a constant answer would match."""
     splits = dataset.validation, dataset.test
     responses = [model.respond(split.inputs)[:3] for split in splits]
@@ -95,20 +97,20 @@ def stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:
 
 
 def warn_if_misdescribed(circuit: Circuit, network: Network, inputs: np.ndarray) -> None:
-    """Integrate a user's equations, which may rest elsewhere than the solver or the rules think."""
+    """Integrate a user's equations, which may settle elsewhere than the solver or the rules think."""
     if all(cells.is_solved for cells in microcircuits(circuit, network)):
         return
     missed, offsets = jax.device_get(_integrated(circuit, network, inputs[:_INTEGRATED_SAMPLES]))
     if missed.any():
         log.warning(
-            "Started from zero, the circuit does not reach the solved rest in %d of %d checked "
-            "samples: its equations have several resting states, or an unstable one. Use "
+            "Started from zero, the circuit does not reach the solved state in %d of %d checked "
+            "samples: its equations have several steady states, or an unstable one. Use "
             "--solver ode, and see `disinhibit verify --microcircuit`.",
             *(missed.sum(), len(missed)),
         )
     for layer in np.flatnonzero(offsets > _SAME_STATE):
         log.warning(
-            "Without feedback, 'inh' of layer %d rests up to %.2g from the microcircuit's "
+            "Without feedback, 'inh' of layer %d settles up to %.2g from the microcircuit's "
             "`excitation`. Our rules take that for an error: override `excitation`.",
             *(layer + 1, offsets[layer]),
         )
@@ -119,35 +121,27 @@ def _integrated(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[Arr
     from ..solvers.ode import OdeSolver  # Diffrax is slow to import.
 
     root = open_loop_state(circuit, network, inputs)
-    patience: Any = 30 * time_range(circuit, network, root)[1]
+    patience: PyTree = 30 * time_range(circuit, network, root)[1]
     end, flat = OdeSolver(max_time=patience).open_loop(circuit, network, inputs), root.flatten()[0]
     same = largest(end.state.flatten()[0] - flat) <= _SAME_STATE * (1 + largest(flat))
     each = zip(microcircuits(circuit, network), root.layers, strict=True)
-    offsets = [jnp.abs(c.excitation(c.rates(u)["exc"]) - u["inh"]).max() for c, u in each]
+    expected = ((cells.excitation(cells.rates(u)["exc"]), u) for cells, u in each)
+    offsets = [jnp.abs(u.get("inh", excitation) - excitation).max() for excitation, u in expected]
     return ~same, jnp.stack(offsets)
 
 
-def suspects(settings: Settings) -> str:
-    """What would be to blame if this run blew up."""
-    if settings.stream:
-        return (
-            f"too fast a stream. Lower --learning-rate ({settings.learning_rate:g}), "
-            f"--readout-rate ({settings.readout_rate:g}), --alpha ({settings.alpha:g}) "
-            "or --time-step"
+def warn_of_noise_and_resets(circuit: Circuit, network: Network) -> None:
+    """Say that training at steady states does not see them."""
+    like = jax.eval_shape(lambda network: zero_state(circuit, network, 1), network)
+    each = zip(microcircuits(circuit, network), like.layers, strict=True)
+    if any(cells.needs_fixed_steps(u) for cells, u in each):
+        log.warning(
+            "A steady state has no time, so the microcircuit's noise and `fire` play no part in "
+            "this training or its scores. They act in `simulate`, and in training with --stream."
         )
-    causes = [f"too large a learning rate ({settings.learning_rate:g})"]
-    if settings.rule != "backprop":
-        causes.append("control that is too strong (--k-p, --k-i, --alpha)")
-    if settings.rule == "linear":
-        causes.append("interneurons so silent that the tangent is vertical (--gamma-inh)")
-    if settings.scaling == "none":
-        causes.append("unscaled inputs")
-    if "microcircuit" in settings.code():
-        causes.append("equations that have no resting state")
-    return ", or ".join(causes)
 
 
-def check_finite(state: TrainState, metrics: Metrics, suspects: str) -> None:
+def check_finite(state: TrainState, metrics: Metrics, suspects: Sequence[str]) -> None:
     """Stop a run whose numbers have blown up."""
     numbers = jax.tree.leaves(eqx.filter((state, metrics), eqx.is_inexact_array_like))
     runaway = any("hertz_exc" in name and (x or 0) > _RUNAWAY_HERTZ for name, x in metrics.items())
@@ -155,5 +149,5 @@ def check_finite(state: TrainState, metrics: Metrics, suspects: str) -> None:
         what = f"rates above {_RUNAWAY_HERTZ} Hz" if runaway else "non-finite numbers"
         raise Diverged(
             f"Training produced {what} in epoch {metrics['epoch']} and was stopped; a "
-            f"run folder keeps the state from before that epoch. Likely cause: {suspects}."
+            f"run folder keeps the state from before that epoch. Likely cause: {', or '.join(suspects)}."
         )

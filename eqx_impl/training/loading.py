@@ -5,17 +5,22 @@ import logging
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+import jax
+from jaxtyping import PyTree
 
 from .._support.errors import InputError
 from .._support.runtime import computing_on
 from ..runs.checkpoint import read_checkpoint
 from ..runs.run_folder import CHECKPOINT, RunConfig, read_config
 from ..runs.settings import CIRCUIT_PARTS, PARTS
-from .building import Blueprint, make_circuit
-from .epoch import TrainState
+from ..synapses import LearnerState
+from .building import Blueprint, make_circuit, make_trainer
+from .epoch import Trainer, TrainState
 from .model import Model
+from .modes import mode_of
 from .own_parts import Parts, with_named_parts
+from .streaming import StreamTrainer
 
 log = logging.getLogger(__name__)
 
@@ -30,23 +35,38 @@ _OF_THE_SPLIT = {"seed", "group", "split", "test_fraction", "validation_fraction
 
 
 def load_model(
-    run: str | Path, device: str = "auto", *, code: Files = (), **circuit_parts: Any
+    run: str | Path, device: str = "auto", *, code: Files = (), **circuit_parts: PyTree
 ) -> Model:
     """The model of a run folder, as of its last checkpoint.
 
-    A folder holds no code, and none is run unless you name it. Give the files of a run's own parts
-    as `code`, or pass in again the `excitatory`, `inhibitory`, `microcircuit` or `connections`.
+    A folder holds no code, and none is run unless you name it.
+
+    Args:
+        run: The folder.
+        device: "auto", "cpu" or "gpu".
+        code: The files of the run's own parts, which will be run.
+        **circuit_parts: The `excitatory`, `inhibitory`, `microcircuit` or `connections` that were passed to
+            `train`. A stream with several layers also needs its `rule`. An experiment may need the
+            `rule`, `feedback` or `tangent`.
+
+    Returns:
+        The model, with the metrics of every finished epoch.
     """
     config, files = read_config(Path(run)), [code] if isinstance(code, str | Path) else code
-    needed = [name for name in CIRCUIT_PARTS if f"custom {name}" in config.custom]
-    if set(needed) != set(circuit_parts) - (config.settings.code().keys() & {*CIRCUIT_PARTS}):
+    for_learning = mode_of(config.settings).parts_that_predict()
+    essential = [*CIRCUIT_PARTS, *for_learning]
+    needed = [name for name in essential if f"custom {name}" in config.custom]
+    allowed = {
+        name for name in PARTS if f"custom {name}" in config.custom
+    } | config.settings.code().keys()
+    if not set(needed) <= set(circuit_parts) <= allowed:
         arguments = "".join(f", {name}=..." for name in needed)
         raise InputError(
             f"{run} needs exactly the circuit parts that it was trained with, from Python: "
             f"load_model(run{arguments})."
         )
-    wanted: Collection[str] = {*CIRCUIT_PARTS} - {*circuit_parts}
-    for part in {*PARTS} - {*CIRCUIT_PARTS}:  # Predicting can do without these.
+    wanted: Collection[str] = {*essential} - {*circuit_parts}
+    for part in {*PARTS} - {*essential, *circuit_parts}:  # Predicting can do without these.
         with suppress(InputError):
             config.with_code(files, {*wanted, part})
             wanted = {*wanted, part}
@@ -58,25 +78,39 @@ def load_model(
             *(", ".join(changed), run),
         )
     with computing_on(device, settings.dtype):
-        parts, _ = with_named_parts(settings, Parts(**circuit_parts), wanted)
-        circuit = make_circuit(settings, config.encoding, parts)
+        own, _ = with_named_parts(settings, Parts(**circuit_parts), wanted)
+        circuit = make_circuit(settings, config.encoding, own)
         shapes = Blueprint.of(settings, config.encoding).shapes(circuit)
-    stored, history = read_checkpoint(Path(run) / CHECKPOINT, {"network": shapes})
-    return Model(stored["network"], settings, config.encoding, tuple(history), parts, run=Path(run))
+        stored, history = read_checkpoint(Path(run) / CHECKPOINT, {"network": shapes})
+        model = Model(
+            stored["network"], settings, config.encoding, tuple(history), own, run=Path(run)
+        )
+        if not for_learning:
+            return model
+        memory = stored_memory(model, make_trainer(settings, config.encoding, own))
+    return dataclasses.replace(model, memory=memory)
+
+
+def stored_memory(model: Model, trainer: Trainer | StreamTrainer) -> LearnerState:
+    """The slow state of the trainer's parts, from the model's folder if it has one."""
+    fresh = trainer.initial_memory(jax.random.key(0), model.network)
+    if model.run is None:
+        return fresh
+    return read_checkpoint(model.run / CHECKPOINT, {"memory": fresh})[0]["memory"]
 
 
 def inherit(run: Path, config: RunConfig, fresh: TrainState) -> TrainState:
     """A fresh state with the weights of another run, and with such slow state as fits."""
     earlier, path = read_config(run), run / CHECKPOINT
 
-    def targets(config: RunConfig) -> tuple[Any, ...]:
+    def targets(config: RunConfig) -> tuple[object, ...]:
         return config.encoding.classes or config.encoding.layout.targets, config.encoding.outputs
 
     def differing(names: Collection[str]) -> list[str]:
         return sorted(n for n in names if earlier.settings.value(n) != config.settings.value(n))
 
     read_checkpoint(path, ())
-    like: Any = {"weights": fresh.network.weights, "biases": fresh.network.biases}
+    like: PyTree = {"weights": fresh.network.weights, "biases": fresh.network.biases}
     try:
         taken = read_checkpoint(path, {"network": like})[0]["network"]
     except InputError:
@@ -91,7 +125,7 @@ def inherit(run: Path, config: RunConfig, fresh: TrainState) -> TrainState:
     if targets(earlier) != targets(config):
         log.info("The targets are not those of %s, so the readout starts afresh.", run)
         optional -= {"readout", "backward"}
-    memory: dict[str, Any] = {}
+    memory: dict[str, PyTree] = {}
     for group, names, found in (
         ("network", optional, taken),
         ("memory", vars(fresh.memory), memory),

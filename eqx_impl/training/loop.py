@@ -20,10 +20,10 @@ from ..data.dataset import Dataset, prepare
 from ..data.samples import Source
 from ..data.sources import read_source
 from ..equilibrium import Solver
-from ..extensions.layered import feedback_angles
 from ..feedback import Feedback
 from ..microcircuit import Microcircuit
 from ..parts import Connection, RateFunction, SolvedMicrocircuit
+from ..pathways.layered import feedback_angles
 from ..plasticity import Rule, SlowRule, Tangent
 from ..runs import run_folder
 from ..runs.checkpoint import Metrics, read_checkpoint, write_checkpoint
@@ -33,8 +33,9 @@ from .building import Blueprint, initial_state, make_trainer
 from .epoch import Trainer, TrainState, probe_stability, run_epoch
 from .loading import inherit
 from .model import Model
+from .modes import mode_of
 from .own_parts import Parts, with_named_parts
-from .streaming import check_stream
+from .streaming import StreamTrainer
 
 log = logging.getLogger(__name__)
 
@@ -63,13 +64,40 @@ def train(
 ) -> Model:
     """Train a network and return it.
 
-    `data` (see `from_arrays`) and each part that is passed in take the place of what the settings
-    name. With `out`, the run is saved in that folder after every epoch, and `resume` continues it.
+    The data and each part that is passed in take the place of what the settings name. The rule,
+    the activations and the microcircuit may each be a list with one for each hidden layer, in
+    which None stands for the built-in part.
+
+    Args:
+        settings: The flags of `disinhibit train`.
+        data: From `from_arrays`. By default the settings' `dataset` is read.
+        out: A folder in which the run is saved after every epoch. By default nothing is saved.
+        resume: Whether to continue the run in `out`.
+        rule: A function of the circuit and a layer's `Activity`, or an object with `init` and
+            `step`.
+        optimiser: An Optax optimiser that needs only updates and weights.
+        excitatory: The excitatory cells' activation, with `rate`, `slope` and `inverse`.
+        inhibitory: The same for the interneurons.
+        microcircuit: The cell types of a layer, such as a subclass of `Microcircuit`.
+        connections: The wiring into each hidden layer, from the first.
+        feedback: Where Q comes from, with `init`, `weights` and `update`.
+        tangent: Where the linear rule is exact, with `init` and `step`.
+        solver: A `Solver`.
+        on_epoch: Called with each epoch's metrics.
+
+    Returns:
+        The model after the last epoch.
+
+    Raises:
+        InputError: If a setting, a part or the data is wrong.
+        RunError: If the run blows up.
     """
     cells = excitatory, inhibitory, microcircuit, connections
     parts = Parts(rule, optimiser, *cells, feedback, tangent, solver)
+    settings = Settings(
+        **with_absolute_paths(settings.model_dump(), Path.cwd())
+    ).with_protocol_read()
     _check_arguments(settings, data, out, resume, parts)
-    settings = Settings(**with_absolute_paths(settings.model_dump(), Path.cwd()))
     folder = None if out is None else Path(out)
     with computing_on(settings.device, settings.dtype):
         custom = run_folder.custom_names(data=data, **parts.given())
@@ -102,6 +130,7 @@ def train(
         if folder:
             from ..runs.curves import plot_curves  # Matplotlib loads while XLA compiles.
         state = initial_state(trainer, blueprint)
+        trainer.check(state, jax.numpy.asarray(dataset.train.inputs[:1]))
         if settings.init_from and not (
             stored and folder and (folder / run_folder.CHECKPOINT).exists()
         ):
@@ -111,8 +140,8 @@ def train(
             history: list[Metrics] = []
             if folder:
                 state, history = _open(folder, config, resume, state)
-            left, suspects = range(len(history) + 1, settings.epochs + 1), health.suspects(settings)
-            for state, metrics in _epochs(trainer, state, model, dataset, left, suspects):  # noqa: B020
+            left = range(len(history) + 1, settings.epochs + 1)
+            for state, metrics in _epochs(trainer, state, model, dataset, left):  # noqa: B020
                 history.append(metrics)
                 if folder:
                     _save(folder, state, history)
@@ -126,8 +155,7 @@ def train(
         model = dataclasses.replace(model, network=network, history=tuple(history), memory=memory)
         health.warn_if_untrained(model, dataset)
         feedback_checks.warn_if_feedback_fades(history[-1])
-        if settings.rule != "backprop" and not settings.stream:
-            health.warn_if_misdescribed(trainer.circuit, network, dataset.validation.inputs)
+        model.mode.warn_after_training(model, dataset.validation.inputs)
     return model
 
 
@@ -140,10 +168,7 @@ def _check_arguments(
         )
     if resume and out is None:
         raise InputError("--resume needs the run's folder: add --out DIR.")
-    check_stream(settings, parts)
-    local = (parts.given().keys() | settings.code()) - {"optimiser", "excitatory", "connections"}
-    if local and settings.rule == "backprop":
-        raise InputError(f"Your own {min(local)} cannot be combined with rule='backprop'.")
+    mode_of(settings).check(parts)
     changed = settings.model_dump(exclude_defaults=True).keys()
     if unused := sorted(
         changed & unused_settings(settings, [*parts.given(), *["data"] * bool(data)])
@@ -153,10 +178,12 @@ def _check_arguments(
         )
 
 
-def _start_compiling(trainer: Trainer, state: TrainState, model: Model, dataset: Dataset) -> None:
+def _start_compiling(
+    trainer: Trainer | StreamTrainer, state: TrainState, model: Model, dataset: Dataset
+) -> None:
     """All of a run's programs, side by side and the longest first."""
     _, _, probe = run_epoch.prepare(trainer, state, *dataset.train)
-    model.prepare()
+    dataclasses.replace(model, memory=state.memory).prepare()
     if probe:
         probe_stability.prepare(trainer.circuit, state.network, probe)
 
@@ -223,18 +250,15 @@ def _save(folder: Path, state: TrainState, history: list[Metrics]) -> None:
 
 
 def _epochs(
-    trainer: Trainer,
+    trainer: Trainer | StreamTrainer,
     state: TrainState,
     model: Model,
     dataset: Dataset,
     epochs: range,
-    suspects: str,
 ) -> Iterator[tuple[TrainState, Metrics]]:
     """The state and the metrics after each epoch that is still to be trained."""
     samples = len(dataset.train.inputs)
-    cut_off = feedback_checks.warn_before_training(
-        dataclasses.replace(model, network=state.network)
-    )
+    cut_off = model.mode.warn_before_training(dataclasses.replace(model, network=state.network))
     for epoch in epochs:
         run_epoch.wait(trainer, state, *dataset.train)
         started = time.perf_counter()
@@ -242,7 +266,8 @@ def _epochs(
         metrics: Metrics = {"epoch": epoch, "train_seconds": time.perf_counter() - started}
         rates = probe and probe_stability(trainer.circuit, state.network, probe)
 
-        model, totals = dataclasses.replace(model, network=state.network), jax.device_get(totals)
+        model = dataclasses.replace(model, network=state.network, memory=state.memory)
+        totals = jax.device_get(totals)
         for name, split in (("validation", dataset.validation), ("test", dataset.test)):
             metrics |= {f"{name}_{key}": value for key, value in model.score(split)[0].items()}
         metrics |= trainer.metrics(totals, samples)
@@ -251,12 +276,12 @@ def _epochs(
             for layer, squares in enumerate(totals.feedback_squares, 1):
                 metrics[f"feedback_angle_{layer}"] = angles[layer - 1]
                 metrics[f"feedback_size_{layer}"] = float(squares / samples) ** 0.5
-        health.check_finite(state, metrics, suspects)
+        health.check_finite(state, metrics, model.mode.suspects())
         cut_off = feedback_checks.warn_if_no_feedback(
-            totals.feedback_squares, cut_off, model.settings.is_layered
+            totals.feedback_squares, cut_off, model.mode.why_no_feedback()
         )
         if totals.unsettled:
-            health.warn_of_unsettled(totals, samples, epoch, trainer.solver)
+            health.warn_of_unsettled(totals, samples, epoch, getattr(trainer, "solver", None))
         if probe:
             metrics |= health.stability_metrics(np.asarray(rates), epoch)
         yield state, metrics

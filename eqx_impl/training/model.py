@@ -2,46 +2,28 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from .._linalg import apply, take
-from .._support.compiling import Compiled
 from .._support.errors import InputError
+from .._support.names import Loss
 from .._support.runtime import computing_on
-from ..backprop import mlp_rates
 from ..data.dataset import Split, with_gaps_handled
 from ..data.encoding import Encoding
 from ..data.in_memory import unlabelled
 from ..data.samples import Samples
-from ..dynamics import (
-    Circuit,
-    Inputs,
-    Network,
-    Outputs,
-    output_loss,
-    rates,
-    soft_targets,
-    with_traced_numbers,
-)
-from ..equilibrium import open_loop_state
-from ..extensions.spikes import HERTZ
-from ..extensions.stream import Stream
-from ..learning import Slow
+from ..dynamics import Circuit, Network
 from ..runs.checkpoint import Metrics
 from ..runs.settings import Settings
-from ..simulation.motion import by_layer
-from .building import make_circuit
-from .epoch import as_targets
+from ..simulation.schedule import Schedule
+from ..synapses import LearnerState
+from .building import make_circuit, training_schedule
+from .modes import Batches, mode_of
 from .own_parts import Parts
-from .streaming import make_stream, watch
+from .responses import CHUNK
 
-_CHUNK = 250
 _UNEQUAL = 1.3  # The commonest class over the rarest.
 
 
@@ -59,15 +41,25 @@ class Response(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """A network, the settings it was trained with, its data's encoding and its metrics by epoch."""
+    """A trained network with all that it needs to predict. `train` and `load_model` make one.
+
+    Args:
+        network: The weights.
+        settings: Those that it was trained with.
+        encoding: How its data is scaled, and the names of its classes.
+        history: The metrics of each epoch.
+        parts: The user's own parts.
+        memory: The parts' slow state, unless it is still in the run folder.
+        test: The test samples, unless they are still with the run folder's data.
+        run: The folder that it was loaded from.
+    """
 
     network: Network
     settings: Settings
     encoding: Encoding
     history: tuple[Metrics, ...] = ()
     parts: Parts = Parts()
-    # For experiments on it: its slow state and its test samples, or the folder that has them.
-    memory: Slow | None = dataclasses.field(default=None, repr=False)
+    memory: LearnerState | None = dataclasses.field(default=None, repr=False)
     test: Split | None = dataclasses.field(default=None, repr=False)
     run: Path | None = None
 
@@ -75,6 +67,16 @@ class Model:
     def circuit(self) -> Circuit:
         """Its cells, their wiring and the controller."""
         return make_circuit(self.settings, self.encoding, self.parts)
+
+    @property
+    def mode(self) -> Batches:
+        """The way in which it is trained."""
+        return mode_of(self.settings)
+
+    @property
+    def schedule(self) -> Schedule:
+        """The currents and clamps under which it is trained, scored and asked to predict."""
+        return training_schedule(self.settings, self.encoding, self.circuit)
 
     def predict(self, inputs: ArrayLike) -> np.ndarray:
         """Class names, or (samples, targets) in the targets' units, for unscaled inputs.
@@ -117,60 +119,25 @@ class Model:
         return metrics | {"loss": float(losses.mean(dtype=np.float64))} | hertz, outputs
 
     def respond(self, inputs: np.ndarray, labels: np.ndarray | None = None) -> Response:
-        """The response to scaled inputs, in chunks of one size so that one program serves any."""
-        with computing_on(self.settings.device, self.settings.dtype):
-            if self.settings.stream:
-                return self._streamed(inputs, labels)
-            *model, blank_inputs, blank_labels = self._arguments()
-            chunks = []
-            for start in range(0, len(inputs), _CHUNK):
-                x, y, rows = blank_inputs.copy(), blank_labels.copy(), slice(start, start + _CHUNK)
-                count = len(inputs[rows])
-                x[:count], y[:count] = inputs[rows], 0 if labels is None else labels[rows]
-                chunks.append([np.asarray(part)[:count] for part in _respond(*model, x, y)])
-        outputs, losses, peaks = map(np.concatenate, zip(*chunks, strict=True))
-        return Response(outputs, losses, peaks, {})
-
-    def _streamed(self, inputs: np.ndarray, labels: np.ndarray | None) -> Response:
-        """In a fixed random order, lest a neighbour of the same class give the answer away."""
-        circuit, stream, network, living, blank = self._stream_arguments()
-        order, chunks = np.random.default_rng(0).permutation(len(inputs)), []
-        for rows in np.split(order, range(_CHUNK, len(order), _CHUNK)):
-            x = np.concatenate([inputs[rows], blank[len(rows) :]])
-            living, seen = watch(circuit, stream, network, living, x)
-            outputs, sent = take(jax.device_get(seen), slice(len(rows)))
-            peaks = np.stack([r["exc"].max(axis=1) for r in sent], axis=1)
-            chunks.append((outputs, peaks, {n: r.mean(1) for n, r in by_layer("", sent).items()}))
-        back = np.argsort(order)
-        outputs, peaks, means = jax.tree.map(lambda *x: np.concatenate(x)[back], *chunks)
+        """The response to scaled inputs. Without labels, the losses are zero."""
+        settings = self.settings
+        with computing_on(settings.device, settings.dtype):
+            inputs = np.asarray(inputs, settings.dtype)
+            outputs, peaks, hertz = self.mode.responder(self).answers(inputs, settings.seed)
         losses = np.zeros(len(inputs))
         if labels is not None:
-            targets = as_targets(network, jnp.asarray(labels), self.settings.soft_target)
-            losses = np.asarray(output_loss(circuit.loss, outputs, targets))
-        hertz: Metrics = {f"hertz_{name}": HERTZ * float(r.mean()) for name, r in means.items()}
+            losses = _losses(self.circuit.loss, outputs, np.asarray(labels), settings.soft_target)
         return Response(outputs, losses, peaks, hertz)
-
-    def _stream_arguments(self) -> tuple[Any, ...]:
-        blank = np.zeros((_CHUNK, self.encoding.inputs), self.settings.dtype)
-        parts = self.circuit, make_stream(self.settings, self.circuit, self.network)
-        circuit, stream = with_traced_numbers(parts, self.settings.dtype)
-        return circuit, stream, self.network, _born(stream, circuit, self.network, blank[:1]), blank
 
     def prepare(self) -> None:
         """Start compiling what `respond` needs. The network may be only shapes."""
-        if not self.settings.stream:
-            _respond.prepare(*self._arguments())
-
-    def _arguments(self) -> tuple[Any, ...]:
-        dtype, encoding = self.settings.dtype, self.encoding
-        circuit, soft_target = with_traced_numbers((self.circuit, self.settings.soft_target), dtype)
-        labels = (
-            np.zeros(_CHUNK, np.int32)
-            if encoding.classes
-            else np.zeros((_CHUNK, encoding.outputs), dtype)
+        self.mode.responder(self).prepare(
+            np.zeros((CHUNK, self.encoding.inputs), self.settings.dtype)
         )
-        inputs = np.zeros((_CHUNK, encoding.inputs), dtype)
-        return circuit, self.settings.rule == "backprop", soft_target, self.network, inputs, labels
+
+    def with_settings(self, **settings: object) -> "Model":
+        """The same weights under other settings, such as `protocol=None`."""
+        return dataclasses.replace(self, settings=self.settings.replace(**settings))
 
 
 def _against_imbalance(labels: np.ndarray, predicted: np.ndarray) -> Metrics:
@@ -186,25 +153,15 @@ def _against_imbalance(labels: np.ndarray, predicted: np.ndarray) -> Metrics:
     }
 
 
-_born = Compiled(Stream.start)
-
-
-@Compiled
-def _respond(
-    circuit: Circuit,
-    is_mlp: bool,
-    soft_target: float,
-    network: Network,
-    inputs: Inputs,
-    labels: Array,
-) -> tuple[Outputs, Array, Array]:
-    if is_mlp:
-        r_exc = mlp_rates(circuit, network, inputs)
-    else:
-        r_exc = [
-            r["exc"] for r in rates(circuit, network, open_loop_state(circuit, network, inputs))
-        ]
-    outputs = apply(network.readout, r_exc[-1])
-    targets = soft_targets(labels, outputs.shape[1], soft_target) if labels.ndim == 1 else labels
-    peaks = jnp.stack([jnp.abs(rate).max(axis=1) for rate in r_exc], axis=1)
-    return outputs, output_loss(circuit.loss, outputs, targets), peaks
+def _losses(loss: Loss, outputs: np.ndarray, labels: np.ndarray, soft_target: float) -> np.ndarray:
+    """In NumPy, so that a split of any size compiles nothing."""
+    outputs, targets = outputs.astype(float), labels
+    if labels.ndim == 1:
+        is_label = labels[:, None] == np.arange(outputs.shape[1])
+        targets = np.where(is_label, soft_target, (1 - soft_target) / (outputs.shape[1] - 1))
+    with np.errstate(all="ignore"):  # A run that has blown up is reported by its own check.
+        if loss == "mse":
+            return np.sum((targets - outputs) ** 2, axis=1) / 2
+        return np.sum(
+            targets * (np.logaddexp.reduce(outputs, axis=1, keepdims=True) - outputs), axis=1
+        )

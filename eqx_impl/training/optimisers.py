@@ -1,15 +1,26 @@
-"""What turns a rule's updates into steps. Their numbers are traced, so they compile nothing."""
+"""What turns a rule's updates into steps. Changing a constant does not recompile."""
 
 import dataclasses
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ..dynamics import Network
+
+
+class Optimiser(Protocol):
+    """What training needs of an Optax optimiser."""
+
+    def init(self, network: Network, /) -> optax.OptState: ...
+
+    def update(
+        self, gradient: Network, state: optax.OptState, network: Network, /
+    ) -> tuple[Network, optax.OptState]: ...
 
 
 def annealed(count: Array, steps: float | None) -> Array | float:
@@ -17,7 +28,7 @@ def annealed(count: Array, steps: float | None) -> Array | float:
     return 1.0 if steps is None else (1 + jnp.cos(jnp.pi * count / steps)) / 2
 
 
-def decays(network: Network, rate: Any, backward: bool) -> Network:
+def decays(network: Network, rate: ArrayLike, backward: bool) -> Network:
     """`rate` for the weights above the first layer and perhaps for B, and 0 for all else."""
     none = jax.tree.map(lambda _: 0.0, network)
     return dataclasses.replace(
@@ -28,7 +39,7 @@ def decays(network: Network, rate: Any, backward: bool) -> Network:
     )
 
 
-def with_slower_inhibition(steps: Network, factor: Any) -> Network:
+def with_slower_inhibition(steps: Network, factor: float) -> Network:
     """Under Dale's law, each cell's g steps `factor` times as far. It moves all its net weights."""
 
     def slowed(step: Array) -> Array:
@@ -48,7 +59,7 @@ class NamedOptimiser(eqx.Module):
     def init(self, network: Network) -> optax.OptState:
         return self._made().init(network)
 
-    def update(self, *arguments: Any) -> tuple[Network, optax.OptState]:
+    def update(self, *arguments: optax.OptState) -> tuple[Network, optax.OptState]:
         return self._made().update(*arguments)
 
     def _made(self) -> optax.GradientTransformation:
@@ -59,13 +70,13 @@ class NamedOptimiser(eqx.Module):
 class SlowInhibition(eqx.Module):
     """Another optimiser's steps, `with_slower_inhibition`."""
 
-    inner: Any
+    inner: Optimiser
     factor: float
 
     def init(self, network: Network) -> optax.OptState:
         return self.inner.init(network)
 
-    def update(self, *arguments: Any) -> tuple[Network, optax.OptState]:
+    def update(self, *arguments: optax.OptState) -> tuple[Network, optax.OptState]:
         steps, state = self.inner.update(*arguments)
         return with_slower_inhibition(steps, self.factor), state
 
@@ -73,7 +84,7 @@ class SlowInhibition(eqx.Module):
 class Decaying(eqx.Module):
     """Another optimiser's steps, less an `annealed` share of the weights that `decays` names."""
 
-    inner: Any
+    inner: Optimiser
     rate: float
     steps: float | None
     backward: bool = eqx.field(static=True)
@@ -81,7 +92,9 @@ class Decaying(eqx.Module):
     def init(self, network: Network) -> optax.OptState:
         return self.inner.init(network), jnp.zeros((), "int32")
 
-    def update(self, gradient: Network, state: Any, network: Network) -> tuple[Network, Any]:
+    def update(
+        self, gradient: Network, state: optax.OptState, network: Network
+    ) -> tuple[Network, optax.OptState]:
         changes, inner = self.inner.update(gradient, state[0], network)
         rate = jnp.asarray(self.rate * annealed(state[1], self.steps), network.readout.dtype)
         shares = decays(network, rate, self.backward)

@@ -1,10 +1,11 @@
 """A user's own parts: passed in as objects, or named in the settings as `FILE.py:NAME`."""
 
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from .._support import user_code
 from .._support.errors import InputError, did_you_mean, listed
@@ -12,7 +13,7 @@ from ..equilibrium import Solver
 from ..feedback import Feedback
 from ..microcircuit import Microcircuit
 from ..parts import Connection, RateFunction, SolvedMicrocircuit
-from ..plasticity import RULES, SlowRule, Tangent
+from ..plasticity import RULES, Rule, SlowRule, Tangent
 from ..runs.run_folder import Code
 from ..runs.settings import PARTS, Settings
 
@@ -32,17 +33,17 @@ _BY_LAYER = ("rule", "excitatory", "inhibitory", "microcircuit", "connections")
 class Parts(NamedTuple):
     """Objects in place of the built-in ones. In a list by layer, None stands for the built-in."""
 
-    rule: Any = None
-    optimiser: Any = None
-    excitatory: Any = None
-    inhibitory: Any = None
-    microcircuit: Any = None
-    connections: Any = None
-    feedback: Any = None
-    tangent: Any = None
-    solver: Any = None
+    rule: PyTree = None
+    optimiser: PyTree = None
+    excitatory: PyTree = None
+    inhibitory: PyTree = None
+    microcircuit: PyTree = None
+    connections: PyTree = None
+    feedback: PyTree = None
+    tangent: PyTree = None
+    solver: PyTree = None
 
-    def given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, PyTree]:
         """Those that are there, by name."""
         return {name: part for name, part in self._asdict().items() if part is not None}
 
@@ -63,7 +64,25 @@ class Parts(NamedTuple):
                     _check(name, part)
 
 
-def _check(name: str, part: Any) -> None:
+def own_or(own: PyTree, built_in: PyTree) -> PyTree:
+    """A user's part, or a list of them by layer, with the built-in one wherever that has None."""
+    if type(own) in (tuple, list):
+        return tuple(own_or(part, built_in) for part in own)
+    return built_in if own is None else own
+
+
+def chosen_rules(settings: Settings, parts: Parts, named: Mapping[str, Rule] = RULES) -> PyTree:
+    """One rule, or a tuple with one for each layer. It is None if its file was not loaded."""
+    each = tuple(map(named.get, user_code.entries(settings.rule)))
+    if type(parts.rule) in (tuple, list) and len(each) == len(parts.rule):
+        rules = tuple(map(own_or, parts.rule, each))
+    else:
+        rules = own_or(parts.rule, each if len(each) > 1 else each[0])
+    Parts(rules).check(len(settings.conv + settings.hidden))
+    return rules
+
+
+def _check(name: str, part: PyTree) -> None:
     if (name == "microcircuit" and isinstance(part, Microcircuit)) or (
         name == "rule" and callable(part) and not isinstance(part, type)
     ):
@@ -82,21 +101,22 @@ def with_named_parts(
 ) -> tuple[Parts, dict[str, list[Code]]]:
     """Add the `wanted` parts that the settings name in files, which are run. Also their record."""
     parts, records = passed_in.given(), dict[str, list[Code]]()
-    known = {key for key, _ in settings.numbers if key.partition(".")[0] in {*PARTS} - {*wanted}}
+    given = dict(settings.numbers)
+    known = {key for key in given if key.partition(".")[0] in {*PARTS} - {*wanted}}
     for name, entries in settings.code().items():
         if name not in wanted:
             continue
         if name in parts:
             raise InputError(f"{name} is both passed in and named in the settings.")
-        each = []
+        each: list[PyTree] = []
         for entry in entries:
             if not (file := user_code.file_of(entry)):
-                each.append(RULES.get(entry))
+                each.append(None)
                 continue
             thing = user_code.load(entry)
             defaults = user_code.numbers_of(thing)
             known |= {f"{name}.{key}" for key in defaults}
-            numbers = {k: x for k in defaults if (x := settings.value(f"{name}.{k}")) != ""}
+            numbers = {k: given[key] for k in defaults if (key := f"{name}.{k}") in given}
             each.append(user_code.made(entry, thing, numbers, is_factory=name != "rule"))
             numbers = {k: x for k, x in (defaults | numbers).items() if x is not None}
             record = Code(
@@ -108,14 +128,14 @@ def with_named_parts(
             records.setdefault(name, []).append(record)
         is_single = len(each) == 1 and (name != "connections" or type(each[0]) in (tuple, list))
         parts[name] = each[0] if is_single else tuple(each)
-    for key in sorted(dict(settings.numbers).keys() - known):
+    for key in sorted(given.keys() - known):
         hint = did_you_mean(key, known) or f" They have {listed(sorted(known))}."
         raise InputError(f"Your own parts have no number {key!r}.{hint}")
     Parts(**parts).check(len(settings.conv + settings.hidden))
     return Parts(**parts), records
 
 
-def check_optimiser(optimiser: Any, network: Any) -> None:
+def check_optimiser(optimiser: PyTree, network: PyTree) -> None:
     """Refuse what is no Optax optimiser, or needs more than updates and weights."""
     if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         name = getattr(optimiser, "__name__", "adam")

@@ -5,13 +5,13 @@ factor is small, so they learn slowly and whole channels fall silent. Outside it
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import optax
 
 from ..dynamics import Network
+from .optimisers import Optimiser
 
 
 class PotentialScale(eqx.Module):
@@ -33,7 +33,7 @@ class PotentialScale(eqx.Module):
         return Network(weights, biases, readout, network.local, backward)
 
     def update(
-        self, optimiser: Any, gradient: Network, state: optax.OptState, network: Network
+        self, optimiser: Optimiser, gradient: Network, state: optax.OptState, network: Network
     ) -> tuple[Network, optax.OptState]:
         """The optimiser works on the unscaled network, so its learning rate suits any factor."""
         if self.normalised:

@@ -21,7 +21,7 @@ _METHODS: tuple[tuple[Implementation, SolverName], ...] = (
     ("equinox", "ode"),
 )
 _LARGE = 1000  # Errors in larger quantities count in proportion.
-AT_REST = 1e-9
+STEADY_RESIDUAL = 1e-9
 
 
 class Comparison(NamedTuple):
@@ -117,7 +117,7 @@ def _at_other_roots(case: Case, first: Solution, others: dict[str, Solution]) ->
         state = reference.State(own["u_exc"], own["u_inh"], own["output"], error)
         field = case.model.vector_field(case.circuit, case.network, case.inputs[n], controller)
         speed = np.abs(field(state).flatten()).max() * case.circuit.tau_inh
-        return bool(speed <= AT_REST * (1 + np.abs(state.flatten()).max()))
+        return bool(speed <= STEADY_RESIDUAL * (1 + np.abs(state.flatten()).max()))
 
     return [
         name

@@ -10,11 +10,11 @@ import reference
 
 from .._support.errors import InputError
 from ..activation import Activation
-from ..connection import Dense
+from ..cells.assembly import Assembly
+from ..cells.pair import Pair
+from ..connections.convolution import Convolution
+from ..connections.dense import Dense
 from ..dynamics import Circuit, Network
-from ..extensions.assembly import Assembly
-from ..extensions.convolution import Convolution
-from ..pair import Pair
 from .cases import Case
 
 _NUMBERS = ("tau_exc", "tau_inh", "tau_control", "k_p", "k_i")

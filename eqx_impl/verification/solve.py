@@ -16,11 +16,11 @@ from .._support.compiling import Compiled
 from .._support.errors import RunError, check_choice
 from ..dynamics import Circuit, Inputs, Network, Outputs, with_traced_numbers
 from ..equilibrium import Solver
-from ..extensions.named import Learning, learning_step
-from ..extensions.stability import linearised_dynamics, spectral_abscissa
+from ..named import Learning, learning_step
 from ..plasticity import linear_rule
 from ..solvers.direct import DirectSolver
 from ..solvers.ode import OdeSolver
+from ..solvers.stability import linearised_dynamics, spectral_abscissa
 from .cases import Case
 from .convert import from_case
 

@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 
 import eqx_impl
 import reference
-from eqx_impl import dynamics
-from eqx_impl.extensions import diagnostics
-from eqx_impl.pair import pair_equilibrium
+from eqx_impl import diagnostics, dynamics
+from eqx_impl.cells.pair import pair_equilibrium
 from eqx_impl.plasticity import Threshold
 from eqx_impl.simulation import online
 from eqx_impl.verification.cases import Case, random_case

@@ -22,7 +22,7 @@ from eqx_impl.training import Settings
 from eqx_impl.training.building import start_training
 from eqx_impl.training.own_parts import Parts
 from examples.three_cell_types import ThreeTypes
-from tests.eqx_impl.extensions.test_stream import RATES
+from tests.eqx_impl.simulation.test_stream import RATES
 from tests.support import assert_close, blobs, compiled
 
 X, TARGETS = np.random.default_rng(0).uniform(size=(2, 3)), np.eye(2)

@@ -16,7 +16,6 @@ from ..hdf5 import hdf5_arrays
 from ..options import DataOptions
 from ..samples import Binning, Channels, Layout, Samples, check_size
 from ..table import Table
-from . import earlier
 from .binning import bin_edges, series_values, spike_counts
 from .clock import Bins, as_written, check_spike_clock, clock_of, rounding
 from .contents import UNITS, Contents, opened, trial_table
@@ -56,8 +55,8 @@ def read_nwb(
         table, no_target = with_targets(table, targets, options.missing_marks)
         (align,) = find_columns(table, [stored.align if stored else options.align])
         table = _with_times(table, align, labelled)
-        if options.before_format_4 and stored:
-            inputs, binning = earlier.read_inputs(contents, table, align, features, stored), stored
+        if stored and (read_as_before := options.earlier_nwb_reader):
+            inputs, binning = read_as_before(contents, table, align, features, stored), stored
         else:
             inputs, edges, channels = _read_inputs(
                 contents, table, align, features, options, stored
@@ -174,7 +173,7 @@ def _rows_to_keep(source: _Input, trained: Channels | None, stored: Binning | No
     """The training data's channels. In training, all but units that no trial observes."""
     origin, found, values, _ = source
     if stored:
-        return matching_rows(origin, found, trained or earlier.channels(origin, found, stored))
+        return matching_rows(origin, found, trained or _known_channels(origin, found, stored))
     if found.kind != "units" or np.isnan(values).all():
         return list(range(len(found.ids)))
     if not (seen := ~np.isnan(values).all(axis=(0, 2))).all():
@@ -216,3 +215,11 @@ def _check_overrun(
             "Shorten --window, or leave it out."
         )
     log.warning("%s If length goes with the label, so will what follows a trial.", what)
+
+
+def _known_channels(origin: str, found: Channels, stored: Binning) -> Channels:
+    """For a run that stored no channels, but only its units' ids."""
+    if found.kind == "units":
+        return Channels("", found.unit, found.kind, stored.units, (), "unknown")
+    log.warning("%s: the run stored no unit or ids of its channels, so neither is checked.", origin)
+    return found

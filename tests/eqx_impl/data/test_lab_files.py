@@ -16,10 +16,10 @@ import scipy.sparse
 from PIL import Image
 
 from eqx_impl import InputError
+from eqx_impl._compat.readings import Uncorrected
 from eqx_impl._support.errors import require_extra
 from eqx_impl.data import from_arrays
 from eqx_impl.data.dataset import prepare
-from eqx_impl.data.earlier import Uncorrected
 from eqx_impl.data.options import DataOptions
 from eqx_impl.data.sources import read_source
 from eqx_impl.training import Settings, train

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from eqx_impl import simulate
 from eqx_impl.data.options import DataOptions
 from eqx_impl.data.sources import read_source
-from eqx_impl.sweeps.grid import table1_cells
+from eqx_impl.sweeps.grid import table1_entries
 from eqx_impl.training import load_model
 from tests.support import metrics_of, run_cli
 
@@ -42,7 +43,7 @@ def test_a_checkpoint_needs_only_numpy():
 
 
 def test_a_stored_sweep_s_folders_keep_their_names():
-    assert table1_cells(1, {})[1].name == "mnist_256_exact_seed0_0dc558e9"
+    assert table1_entries(1, {})[1].name == "mnist_256_exact_seed0_0dc558e9"
 
 
 def test_a_run_from_a_later_release_is_refused(tmp_path):
@@ -150,3 +151,29 @@ def test_stored_traces_give_all_their_spikes(file):
 
 def test_what_the_data_command_stored_is_a_data_set():
     assert read_source(DataOptions(dataset=STORED / "read.npz")).train.inputs.shape == (20, 2)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("stream", "all_spiking", "deep_sliding"),
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("deep_stream", "every_step", "deep")),
+    ],
+)
+def test_a_stored_stream_or_deep_run_answers_simulates_and_resumes_as_it_did(tmp_path, name):
+    stored = STORED.with_name("format-3") / "in_time"
+    run = shutil.copytree(stored / name, tmp_path / "run")
+    data, code = str(stored / "blobs.npz"), stored / "sliding_threshold.py"
+    model = load_model(run, code=code)
+    found = {"outputs": model.respond(np.eye(4)).outputs}
+    traces = simulate(model, stored / "protocol.toml", data)
+    found |= {f"simulated.{key}": x for key, x in traces.items() if key != "targets"}
+    run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", data, "--code", code)
+    found["resumed_loss"] = metrics_of(run)[-1]["validation_loss"]
+    with np.load(run / "checkpoint.npz") as arrays:
+        found |= {f"resumed.{key}": arrays[key] for key in arrays if key.startswith("network")}
+    with np.load(run / "expected.npz") as expected:
+        assert set(found) == set(expected)
+        for key, x in expected.items():
+            allowed = 1e-3 * np.abs(x).max(initial=0)
+            np.testing.assert_allclose(found[key], x, rtol=0, atol=allowed, err_msg=key)

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 import reference
 from eqx_impl import Circuit, Controller, Network, open_loop_state, shared_feedback
 from eqx_impl._support.compiling import Compiled
+from eqx_impl.simulation.adaptive import Adaptive, FixedStep
 from eqx_impl.simulation.experiment import Preparation, RestingTeacher, run_experiment
 from eqx_impl.simulation.protocol import read_protocol
 from eqx_impl.simulation.schedule import make_schedule
-from eqx_impl.simulation.stepping import Adaptive, FixedStep
 from reference.extensions import simulation as plain
 from tests.eqx_impl.test_microcircuit import CELLS, INHIBITION, MICROCIRCUITS, seeds
 from tests.support import assert_close

@@ -9,7 +9,7 @@ import pytest
 from eqx_impl.data.options import DataOptions
 from eqx_impl.data.sources import read_source
 from eqx_impl.training import Settings, train
-from tests.eqx_impl.extensions.test_stream import SPIKES
+from tests.eqx_impl.simulation.test_stream import SPIKES
 from tests.support import SMALL, blobs, blobs_file, run_cli
 
 # Cells at 200 Hz, so that some fire in the last step; stretches that overlap; and few records.

@@ -10,7 +10,7 @@ import pytest
 import eqx_impl
 import reference
 from eqx_impl import DirectSolver, OdeSolver
-from eqx_impl.pair import pair_equilibrium
+from eqx_impl.cells.pair import pair_equilibrium
 from eqx_impl.verification.cases import random_case
 from tests.support import assert_close, converted
 

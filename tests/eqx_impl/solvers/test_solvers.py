@@ -16,7 +16,7 @@ from eqx_impl import (
     spectral_abscissa,
     vector_field,
 )
-from eqx_impl.extensions.stability import growth_rate
+from eqx_impl.solvers.stability import growth_rate
 from eqx_impl.verification.cases import random_case
 from tests.support import assert_close, cases, chain, compiled, converted, equinox_step
 

@@ -14,7 +14,7 @@ import pytest
 from eqx_impl import InputError
 from eqx_impl.runs.run_folder import locked
 from eqx_impl.sweeps import sweep as sweeping
-from eqx_impl.sweeps.grid import read_cells
+from eqx_impl.sweeps.grid import read_entries
 from eqx_impl.sweeps.sweep import run_sweep
 from tests.eqx_impl.sweeps.test_sweep import GRID, grid_file, table
 from tests.support import COMMAND, assert_same_run, flags, metrics_of, run_cli
@@ -58,14 +58,14 @@ def epochs_of(run):
 @pytest.mark.slow
 def test_runs_outlive_preempted_workers(tmp_path, cluster):
     address, start_worker = cluster
-    cells = read_cells(grid_file(tmp_path, ONE_RATE), 2, {}, epochs=300)
+    entries = read_entries(grid_file(tmp_path, ONE_RATE), 2, {}, epochs=300)
     out = tmp_path / "sweep"
-    run = out / cells[0].name
+    run = out / entries[0].name
     with ThreadPoolExecutor(1) as pool:
-        sweep = pool.submit(run_sweep, cells, out, address)
+        sweep = pool.submit(run_sweep, entries, out, address)
         for _ in range(2):
-            before, worker = sum(epochs_of(out / cell.name) for cell in cells), start_worker()
-            wait_for(lambda n=before: sum(epochs_of(out / cell.name) for cell in cells) > n + 1)
+            before, worker = sum(epochs_of(out / entry.name) for entry in entries), start_worker()
+            wait_for(lambda n=before: sum(epochs_of(out / entry.name) for entry in entries) > n + 1)
             worker.kill()
         assert not (run / "result.json").exists()
         start_worker()
@@ -79,12 +79,12 @@ def test_runs_outlive_preempted_workers(tmp_path, cluster):
 def test_a_run_that_never_finishes_an_epoch_is_given_up(tmp_path, cluster, monkeypatch):
     monkeypatch.setattr(sweeping, "_MOST_FRUITLESS_STARTS", 1)
     address, start_worker = cluster
-    cells, out = read_cells(grid_file(tmp_path, ONE_RATE), 1, {}), tmp_path / "sweep"
-    with ThreadPoolExecutor(1) as pool, locked(out / cells[0].name):
-        sweep, worker = pool.submit(run_sweep, cells, out, address), start_worker()
-        wait_for(lambda: sweeping.fruitless_starts(out / cells[0].name))
+    entries, out = read_entries(grid_file(tmp_path, ONE_RATE), 1, {}), tmp_path / "sweep"
+    with ThreadPoolExecutor(1) as pool, locked(out / entries[0].name):
+        sweep, worker = pool.submit(run_sweep, entries, out, address), start_worker()
+        wait_for(lambda: sweeping.fruitless_starts(out / entries[0].name))
         worker.kill()
-        assert "died before" in sweep.result(timeout=300)[1][cells[0].name]
+        assert "died before" in sweep.result(timeout=300)[1][entries[0].name]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -93,7 +93,7 @@ def test_ctrl_c_stops_the_worker_and_frees_the_run(tmp_path, cluster):
     address, start_worker = cluster
     start_worker()
     grid, out = grid_file(tmp_path, ONE_RATE), tmp_path / "sweep"
-    run = out / read_cells(grid, 1, {})[0].name
+    run = out / read_entries(grid, 1, {})[0].name
     command = ["sweep", grid, *flags(seeds=1, epochs=10**6, out=out, scheduler=address)]
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for _ in range(2):  # The rerun is accepted, and goes on.

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from eqx_impl import InputError
-from eqx_impl.sweeps.grid import read_cells, table1_cells
+from eqx_impl.sweeps.grid import read_entries, table1_entries
 from eqx_impl.training import train
 from tests.support import blobs_file, run_cli
 
@@ -33,17 +33,17 @@ def table(path):
 
 
 def test_table1_has_twenty_settings_and_backprop_has_no_feedback(tmp_path):
-    cells = table1_cells(3, {"mnist": str(tmp_path)})
-    assert len({cell.name for cell in cells}) == 60
-    assert list(cells[0].labels.items()) == [
+    entries = table1_entries(3, {"mnist": str(tmp_path)})
+    assert len({entry.name for entry in entries}) == 60
+    assert list(entries[0].labels.items()) == [
         ("dataset", "mnist"),
         ("hidden_layers", "1"),
         ("rule", "backprop"),
         ("feedback", ""),
     ]
-    assert {cell.settings.dataset for cell in cells} == {str(tmp_path), "fashion-mnist"}
-    assert [cell.name for cell in table1_cells(2, {}, epochs=9)] == [
-        cell.name for cell in cells[:40]
+    assert {entry.settings.dataset for entry in entries} == {str(tmp_path), "fashion-mnist"}
+    assert [entry.name for entry in table1_entries(2, {}, epochs=9)] == [
+        entry.name for entry in entries[:40]
     ]
 
 
@@ -59,7 +59,7 @@ def test_table1_has_twenty_settings_and_backprop_has_no_feedback(tmp_path):
 )
 def test_a_wrong_sweep_file_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=f"grid.toml.*{message}"):
-        read_cells(grid_file(tmp_path, text), None, {})
+        read_entries(grid_file(tmp_path, text), None, {})
 
 
 def test_a_local_sweep_outlives_failed_runs_and_skips_finished_ones(tmp_path):
@@ -101,8 +101,8 @@ def test_a_cosine_is_not_stretched_and_another_device_trains_nothing_again(tmp_p
         .replace("seeds = 2", "")
         .replace("[grid]", "schedule = 'cosine'\n[grid]")
     )
-    (cell,) = read_cells(grid := grid_file(tmp_path, text), None, {})
-    train(cell.settings, out=tmp_path / "out" / cell.name)
+    (entry,) = read_entries(grid := grid_file(tmp_path, text), None, {})
+    train(entry.settings, out=tmp_path / "out" / entry.name)
     refusal = run_cli("sweep", grid, "--epochs=5", "--out", tmp_path / "out", status=2)
     assert "another experiment" in refusal.stderr
     grid_file(tmp_path, text.replace("[grid]", "device = 'cpu'\n[grid]"))

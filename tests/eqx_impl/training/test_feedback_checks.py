@@ -6,8 +6,8 @@ import pytest
 from eqx_impl import Microcircuit
 from eqx_impl.data import from_arrays
 from eqx_impl.training import Settings, train
-from tests.eqx_impl.extensions.test_layered import TONIC
-from tests.eqx_impl.extensions.test_stream import RATES
+from tests.eqx_impl.pathways.test_layered import TONIC
+from tests.eqx_impl.simulation.test_stream import RATES
 from tests.support import SMALL, blobs
 
 SETTINGS = Settings(**SMALL, epochs=2, stability_samples=0)

@@ -10,7 +10,7 @@ import pytest
 from eqx_impl import Activation, Assembly, InputError, exact_rule
 from eqx_impl.data import from_arrays
 from eqx_impl.runs.config_file import read_config_file
-from eqx_impl.sweeps.grid import read_cells
+from eqx_impl.sweeps.grid import read_entries
 from eqx_impl.training import Settings, load_model, train
 from examples.sliding_threshold import SlidingThreshold
 from examples.three_cell_types import ThreeTypes
@@ -130,7 +130,7 @@ def test_a_run_starts_from_another_s_weights(tmp_path):
 def test_a_sweep_varies_a_part_s_number(tmp_path, key):
     path = tmp_path / "grid.toml"
     path.write_text(f"[settings]\nmicrocircuit = '{THREE}:ThreeTypes'\n[grid]\n{key} = [0.5, 2]\n")
-    found = [cell.settings.value("microcircuit.strength") for cell in read_cells(path, 1, {})]
+    found = [cell.settings.value("microcircuit.strength") for cell in read_entries(path, 1, {})]
     assert found == [0.5, 2]
 
 

@@ -8,8 +8,8 @@ import pytest
 
 import eqx_impl
 from eqx_impl import InputError
+from eqx_impl.cells.pair import pair_equilibrium
 from eqx_impl.data import from_arrays
-from eqx_impl.pair import pair_equilibrium
 from eqx_impl.training import Settings, load_model, train
 from examples.custom_activation import Saturating
 from examples.custom_feedback import SlowFeedback

@@ -1,0 +1,1 @@
+"""Everything that exists only so that what an earlier release stored still opens."""

@@ -1,0 +1,1 @@
+"""Feedback beyond the paper's: matrix-free, learned, layered and lesioned."""

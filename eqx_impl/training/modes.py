@@ -1,0 +1,215 @@
+"""The three ways to train: at steady states, by backprop, and in a stream.
+
+Each knows what it cannot do, how its models answer, and what to suspect when a run blows up.
+"""
+
+import dataclasses
+import logging
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._support.errors import InputError
+from ..backprop import mlp_rates
+from ..runs.settings import Settings
+from . import feedback_checks, health
+from .own_parts import Parts
+from .responses import Responder, SteadyResponder, StreamResponder, circuit_rates
+from .stream_building import make_stream, stream_system, whole_steps
+
+if TYPE_CHECKING:
+    from .model import Model
+
+log = logging.getLogger(__name__)
+
+_BENT_ABOVE = -6.0  # With a higher γI, φI is far from straight at the resting rate.
+
+
+@dataclasses.dataclass(frozen=True)
+class Batches:
+    """The paper's way: each batch settles, and an optimiser applies the rule's changes."""
+
+    settings: Settings
+
+    def check(self, parts: Parts) -> None:
+        """Refuse the settings and parts that this way of training cannot honour."""
+        if self.settings.spikes:
+            raise InputError("Only a stream spikes. Start from examples/spiking.toml.")
+        protocol = self.settings.training_protocol()
+        if protocol and not protocol.is_constant():
+            raise InputError(
+                "A steady state has no time, so its protocol can only have constant currents and "
+                "clamps. For noise, a list of currents, a start or a stop, train a --stream."
+            )
+
+    def require_circuit(self) -> None:
+        """Refuse a run that has no interneurons and no controller."""
+
+    def require_steady_states(self) -> None:
+        """Refuse a run whose circuit was not trained at its controlled steady states."""
+
+    def parts_that_predict(self) -> set[str]:
+        """The parts of learning without which a model cannot answer."""
+        return set()
+
+    def default_step(self, longest: float) -> float:
+        """The step of an experiment that needs a fixed one, if none may exceed `longest`."""
+        return min(0.001, float(f"{longest / 5:.2g}"))
+
+    def responder(self, model: "Model") -> Responder:
+        """What computes a model's answers."""
+        return SteadyResponder(model.circuit, model.network, model.schedule, circuit_rates)
+
+    def warn_before_training(self, model: "Model") -> set[int]:
+        """Warn of what the settings and the equations already show. Returns the layers cut off."""
+        health.warn_of_noise_and_resets(model.circuit, model.network)
+        cut_off = feedback_checks.warn_of_missing_feedback(model)
+        if self.settings.feedback == "layered" and not cut_off:
+            feedback_checks.warn_of_layered_settings(self.settings)
+        return cut_off
+
+    def warn_after_training(self, model: "Model", inputs: np.ndarray) -> None:
+        """Warn of what only the trained circuit shows."""
+        health.warn_if_misdescribed(
+            model.with_settings(protocol=None).circuit, model.network, inputs
+        )
+
+    def why_no_feedback(self) -> str:
+        """The likely cause, if a layer got none for a whole epoch."""
+        if self.settings.is_layered:
+            return (
+                "its feedback current was zero for every sample. Layered feedback stops at a "
+                "silent layer above, and is pooled by the microcircuit's `excitation`, which must "
+                "not be zero"
+            )
+        return (
+            "its feedback current was zero for every sample. Feedback from the Jacobian is zero "
+            "wherever that current does not move the output, as in a silent layer, or in a "
+            "dendrite that only gates plasticity. --feedback random, or a feedback of your own, "
+            "needs no Jacobian"
+        )
+
+    def suspects(self) -> list[str]:
+        """What would be to blame if this run blew up."""
+        causes = [
+            f"too large a learning rate ({self.settings.learning_rate:g})",
+            "control that is too strong (--k-p, --k-i, --alpha)",
+        ]
+        if self.settings.rule == "linear":
+            causes.append("interneurons so silent that the tangent is vertical (--gamma-inh)")
+        if self.settings.scaling == "none":
+            causes.append("unscaled inputs")
+        if "microcircuit" in self.settings.code():
+            causes.append("equations that have no steady state")
+        return causes
+
+
+class Backprop(Batches):
+    """The baseline: a network of excitatory cells alone."""
+
+    def check(self, parts: Parts) -> None:
+        own = {*parts.given(), *self.settings.code()} - {"optimiser", "excitatory", "connections"}
+        if self.settings.stream:
+            raise InputError(
+                "Backprop has no stream. Use --no-stream --batch-size 1 --optimiser sgd."
+            )
+        if own:
+            raise InputError(f"Your own {min(own)} cannot be combined with rule='backprop'.")
+        if self.settings.protocol:
+            raise InputError("Backprop has no circuit for a protocol to stimulate or clamp.")
+        super().check(parts)
+
+    def require_circuit(self) -> None:
+        raise InputError(
+            "This run is trained by backprop, and has no controller, no interneurons and no "
+            "circuit that moves in time."
+        )
+
+    def require_steady_states(self) -> None:
+        self.require_circuit()
+
+    def responder(self, model: "Model") -> Responder:
+        return SteadyResponder(model.circuit, model.network, model.schedule, mlp_rates)
+
+    def warn_before_training(self, model: "Model") -> set[int]:
+        return set()
+
+    def warn_after_training(self, model: "Model", inputs: np.ndarray) -> None:
+        pass
+
+    def suspects(self) -> list[str]:
+        return [cause for cause in super().suspects() if not cause.startswith("control")]
+
+
+class Streaming(Batches):
+    """One stimulus after another, in time."""
+
+    def check(self, parts: Parts) -> None:
+        settings = self.settings
+        if own := {*parts.given(), *settings.code()} & {
+            "optimiser",
+            "feedback",
+            "tangent",
+            "solver",
+        }:
+            raise InputError(
+                f"A stream cannot use your own {min(own)}: it has no batch and no steady state."
+            )
+        if not settings.is_layered or not settings.alpha:
+            raise InputError(
+                "A stream needs --feedback layered or layered-fixed, and an --alpha above 0. "
+                "Start from examples/stream.toml."
+            )
+        make_stream(settings)
+        if protocol := settings.training_protocol():
+            whole_steps(settings, "The protocol's times", *protocol.marks())
+        is_linear = "linear" in settings.rule.split(",") and parts.rule is None
+        is_softplus = "inhibitory" not in {*parts.given(), *settings.code()}
+        if is_linear and is_softplus and settings.gamma_inh > _BENT_ABOVE:
+            log.warning(
+                "A stream's linear rule takes the bend of φI for an error. Use tonic interneurons: "
+                "--gamma-inh -12 --gamma-exc -12."
+            )
+
+    def require_steady_states(self) -> None:
+        raise InputError(
+            "This run is a stream, which never reaches a steady state. Look at it with `simulate`, "
+            "and choose its gains with `sweep`."
+        )
+
+    def parts_that_predict(self) -> set[str]:
+        """The rule's postsynaptic factor is the feedback to the layer below, with no target too."""
+        return {"rule"} if len(self.settings.conv + self.settings.hidden) > 1 else set()
+
+    def default_step(self, longest: float) -> float:
+        return self.settings.time_step
+
+    def responder(self, model: "Model") -> Responder:
+        system = stream_system(self.settings, model.circuit, model.network, model.parts)
+        system = dataclasses.replace(system, memory=model.memory)
+        return StreamResponder(system, make_stream(self.settings, model.schedule))
+
+    def warn_before_training(self, model: "Model") -> set[int]:
+        return feedback_checks.warn_of_missing_feedback(model)
+
+    def warn_after_training(self, model: "Model", inputs: np.ndarray) -> None:
+        pass
+
+    def why_no_feedback(self) -> str:
+        return "the postsynaptic factor of its rule, which is its Δb, was zero for every stimulus"
+
+    def suspects(self) -> list[str]:
+        settings = self.settings
+        return [
+            f"too fast a stream. Lower --learning-rate ({settings.learning_rate:g}), "
+            f"--readout-rate ({settings.readout_rate:g}), --alpha ({settings.alpha:g}) "
+            "or --time-step. A rule of your own must compare inhibition with `layer.excitation`, "
+            "which lags as much, and not with `layer.r_exc`"
+        ]
+
+
+def mode_of(settings: Settings) -> Batches:
+    """The way of training that the settings choose."""
+    if settings.rule == "backprop":
+        return Backprop(settings)
+    return Streaming(settings) if settings.stream else Batches(settings)

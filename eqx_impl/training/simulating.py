@@ -1,0 +1,244 @@
+"""An experiment on a trained model: assemble its circuit, check the protocol, and run it."""
+
+import dataclasses
+import logging
+import os
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from .._support.compiling import Compiled
+from .._support.errors import Diverged, InputError, RunError
+from .._support.runtime import computing_on
+from ..dynamics import Inputs, State
+from ..simulation.experiment import AdaptiveSteps, Experiment, FixedSteps, Outcome, run_experiment
+from ..simulation.protocol import Protocol, read_protocol
+from ..simulation.recording import Recording, Variable, chosen_variables, variables, without_layer
+from ..simulation.schedule import make_schedule
+from ..simulation.stepping import check_step, longest_step, needs_fixed_steps
+from ..simulation.system import Stimulus, System
+from .epoch import Trainer, TrainState, as_targets
+from .evaluation import original_data
+from .feedback_checks import warn_of_unread_rates
+from .model import Model
+from .snapshot import as_trained, missing_parts
+from .streaming import StreamTrainer
+
+log = logging.getLogger(__name__)
+
+_COPIES = 3  # Of the recording, while it is made and saved.
+
+_run = Compiled(run_experiment)
+_steady_state = Compiled(System.steady_state)
+_longest_step = Compiled(longest_step)
+
+
+def simulate(
+    model: Model,
+    protocol: str | Path | Mapping[str, object],
+    dataset: str | None = None,
+    *,
+    seed: int | None = None,
+) -> Recording:
+    """Do a virtual experiment on a trained circuit. The model is not changed.
+
+    Args:
+        model: From `train` or `load_model`.
+        protocol: A TOML file, or a dictionary with its keys. Times are in seconds.
+        dataset: Where a stored run's data is now, if it has moved.
+        seed: Chooses the noise, in place of the protocol's `seed`.
+
+    Returns:
+        A dictionary with an array (samples, times, cells) for each recorded variable, and any
+        spikes and weight changes. Its attributes `units` and `axes` describe each array.
+
+    Raises:
+        InputError: If the protocol names something that the circuit does not have.
+        RunError: If the simulation blows up.
+    """
+    read = read_protocol(protocol)
+    if seed is not None:
+        read = read_protocol(read.model_dump() | {"seed": seed})
+    return run_protocol(model, read, dataset)[0]
+
+
+def system_of(model: Model, inputs: ArrayLike) -> System:
+    """A trained circuit with its feedback and its rules, for `step`.
+
+    Args:
+        model: From `train` or `load_model`.
+        inputs: The batch that will be shown, scaled as the network expects it. Feedback that comes
+            from the Jacobian, and the linear rule's tangent, are those of its steady state.
+
+    Returns:
+        The system. A protocol that the model was trained under is no part of it.
+    """
+    with computing_on(model.settings.device, model.settings.dtype):
+        batch = np.asarray(inputs, model.settings.dtype)
+        if batch.shape[1:] != (model.encoding.inputs,):
+            raise InputError(f"inputs must be (batch, {model.encoding.inputs}), not {batch.shape}.")
+        return _system(model, batch, np.ones(len(batch), bool), {"feedback", "tangent", "rule"})
+
+
+def run_protocol(
+    model: Model, protocol: Protocol, dataset: str | None
+) -> tuple[Recording, Protocol]:
+    """The recording, and the protocol with any step that was chosen for it."""
+    model.mode.require_circuit()
+    if model.settings.protocol:
+        log.info("The currents and clamps of training are off. Only this protocol's are applied.")
+    dtype, samples = model.settings.dtype, np.array(protocol.samples)
+    with computing_on(model.settings.device, dtype):
+        sizes = System(model.circuit, model.network).sizes
+        schedule = make_schedule(protocol, sizes, model.encoding.inputs, dtype)
+        warn_of_unread_rates(model, schedule.clamps)
+        test_inputs, test_labels = _test_set(model, dataset, samples)
+        inputs, labels = test_inputs[samples], test_labels[samples]
+
+        # Means over a batch come from a batch of their own, so that no sample affects another.
+        batch = np.concatenate([inputs, test_inputs[: model.settings.batch_size]])
+        system = _system(model, batch, np.arange(len(batch)) >= len(inputs), _needed(protocol))
+        system = system.take(slice(len(inputs)))
+        start = _steady_state(system, inputs)
+        if not np.isfinite(start.output).all():
+            raise RunError("The circuit has no steady state to start from, for these samples.")
+
+        longest = np.asarray(_longest_step(system, inputs), dtype)
+        if protocol.step is None and (schedule.variances or needs_fixed_steps(system, start)):
+            protocol = protocol.model_copy(update={"step": model.mode.default_step(float(longest))})
+        check_step("step", protocol.step or 0, longest)
+        known = _described(system, start, inputs)
+        names = chosen_variables(protocol, system, known)
+        _check_memory(protocol, [known[name] for name in names], system, start)
+
+        targets = as_targets(model.network, labels, model.settings.soft_target)
+        experiment = Experiment(
+            system,
+            start,
+            inputs,
+            targets if protocol.control else None,
+            schedule,
+            names,
+            np.asarray(protocol.tau_weights, dtype),
+        )
+        steps = (
+            FixedSteps.of(protocol, dtype) if protocol.step else AdaptiveSteps.of(protocol, longest)
+        )
+        outcome = jax.device_get(_run(experiment, steps, jax.random.key(protocol.seed)))
+    _check_finite(outcome, protocol)
+    return _recording(
+        model, protocol, labels, {name: known[name] for name in names}, outcome
+    ), protocol
+
+
+def _needed(protocol: Protocol) -> set[str]:
+    """The parts of learning that this experiment cannot do without."""
+    asked = set(map(without_layer, protocol.record.variables or ()))
+    needed = {"feedback"} if protocol.control else set()
+    return needed | {"rule", "tangent"} if protocol.plasticity or "post" in asked else needed
+
+
+def _system(model: Model, inputs: np.ndarray, averaged: np.ndarray, needed: set[str]) -> System:
+    model.mode.require_circuit()
+    model = model.with_settings(protocol=None)
+    missing = missing_parts(model, needed)
+    system = _assembled(*as_trained(model, missing), inputs, averaged, tuple(sorted(needed)))
+    return dataclasses.replace(system, rules=None) if "rule" in missing else system
+
+
+@Compiled
+def _assembled(
+    trainer: Trainer | StreamTrainer,
+    state: TrainState,
+    inputs: Inputs,
+    averaged: Array,
+    parts: Collection[str],
+) -> System:
+    return trainer.system(state, inputs, averaged, parts)
+
+
+def _described(system: System, start: State, inputs: Inputs) -> dict[str, Variable]:
+    """Every variable, with the shape of its values for one sample."""
+    known: dict[str, Variable] = {}
+
+    def shapes() -> dict[str, Array]:
+        known.update(variables(system, start, Stimulus(inputs)))
+        return {name: variable.value[0] for name, variable in known.items()}
+
+    found = jax.eval_shape(shapes)
+    return {name: variable._replace(value=found[name]) for name, variable in known.items()}
+
+
+def _test_set(
+    model: Model, dataset: str | None, samples: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    test = original_data(model.run, dataset).test if model.run else model.test
+    if test is None:
+        raise InputError("This model has no test set. Use one from train or load_model.")
+    if samples.max() >= len(test.inputs):
+        raise InputError(f"samples: those of the test set count from 0 to {len(test.inputs) - 1}.")
+    return np.asarray(test.inputs), np.asarray(test.targets)
+
+
+def _check_memory(
+    protocol: Protocol, recorded: list[Variable], system: System, start: State
+) -> None:
+    steps = int(protocol.duration / protocol.step) if protocol.step else 0
+    each = protocol.records * sum(v.value.size * v.value.dtype.itemsize for v in recorded)
+    if needs_fixed_steps(system, start):  # At most this many cells have their spikes counted.
+        each += 2 * steps * sum(x.shape[1] for x in jax.tree.leaves(start))
+    if protocol.plasticity:
+        each += sum(x.nbytes for x in jax.tree.leaves(system.network))
+    needed = _COPIES * len(protocol.samples) * each + 32 * (protocol.records + steps)
+    if needed > (memory := _memory()):
+        raise InputError(
+            f"The recording needs {needed / 1e9:,.1f} GB of memory, and there are "
+            f"{memory / 1e9:.1f}. Take fewer samples or a shorter duration, or set `every` and "
+            "`variables` in [record]."
+        )
+
+
+def _memory() -> float:
+    """The machine's, or the container's if that is less. Where neither is known, a laptop's."""
+    limits = []
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16e9)
+
+
+def _check_finite(outcome: Outcome, protocol: Protocol) -> None:
+    broken = np.any([~np.isfinite(x).all(axis=(0, 2)) for x in outcome.variables.values()], axis=0)
+    if broken.any() or not all(np.isfinite(x).all() for x in jax.tree.leaves(outcome.change)):
+        time = protocol.times()[broken.argmax()] if broken.any() else protocol.duration
+        raise Diverged(
+            f"The simulation blew up before t = {time:g} s. Lower the "
+            f"{'step or the ' * bool(protocol.step)}currents, or raise tau_weights."
+        )
+
+
+def _recording(
+    model: Model,
+    protocol: Protocol,
+    labels: np.ndarray,
+    known: dict[str, Variable],
+    outcome: Outcome,
+) -> Recording:
+    recording, classes = Recording(), model.encoding.classes
+    targets = np.array(classes)[labels] if classes else model.decode(labels)
+    recording.add("time", protocol.times(), "s", "time")
+    recording.add("samples", np.array(protocol.samples), "", "sample")
+    recording.add("targets", targets, "", *("sample", "output")[: targets.ndim])
+    for name, (_, unit, axis) in known.items():
+        recording.add(name, np.asarray(outcome.variables[name]), unit, "sample", "time", axis)
+    for name, counts in outcome.spikes.items():
+        recording.add_spikes(name, np.asarray(counts), protocol.marks())
+    if outcome.change is not None:
+        recording.add_change(outcome.change)
+    return recording

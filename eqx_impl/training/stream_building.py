@@ -1,0 +1,100 @@
+"""From a stream's settings to its system, its timing and its learning rates."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._support.errors import InputError, did_you_mean, listed
+from ..cells.spiking import TAU_SYNAPSE, Spiking, SpikingInputs
+from ..dynamics import Circuit, Network
+from ..microcircuit import Microcircuit, as_equations
+from ..parts import SolvedMicrocircuit
+from ..pathways.layered import LiveFeedback
+from ..pathways.lesion import first_interneurons
+from ..plasticity import RULES, Rule
+from ..rules.lagged import Lagged, TraceRule
+from ..runs.settings import Settings
+from ..simulation.protocol import DECIMALS
+from ..simulation.schedule import NO_SCHEDULE, Schedule
+from ..simulation.stream import Plasticity, Stream
+from ..simulation.system import System
+from .optimisers import decays, with_slower_inhibition
+from .own_parts import Parts, chosen_rules
+from .scale import PotentialScale
+
+_MOST_STEPS = 10**6
+
+
+def whole_steps(settings: Settings, what: str, *seconds: float) -> list[int]:
+    """Some times, as numbers of the stream's steps."""
+    exact = np.array(seconds) / settings.time_step
+    if exact.max() > _MOST_STEPS or not np.allclose(exact, exact.round(), rtol=0, atol=1e-6):
+        raise InputError(
+            f"{what} must be whole numbers of steps, up to {_MOST_STEPS:,}. "
+            f"time_step is {settings.time_step:g} s."
+        )
+    return list(map(round, exact))
+
+
+def make_stream(settings: Settings, schedule: Schedule = NO_SCHEDULE) -> Stream:
+    """The timing of a stimulus."""
+    times = settings.target_delay, settings.stimulus_time
+    waiting, whole = whole_steps(settings, "stimulus_time and target_delay", *times)
+    if waiting >= whole:
+        raise InputError("The target must come within its stimulus: lower --target-delay.")
+    onsets = (np.arange(whole) * settings.time_step).round(DECIMALS).astype(settings.dtype)
+    return Stream(onsets, settings.time_step, waiting, settings.every_step, schedule)
+
+
+def with_spikes(
+    cells: Microcircuit | SolvedMicrocircuit, settings: Settings
+) -> Microcircuit | SolvedMicrocircuit:
+    """A microcircuit in which the populations spike that the settings name."""
+    known = [*as_equations(cells).sizes(max([*settings.conv, *settings.hidden])), "input"]
+    for name in (name for name in settings.spikes if name not in known):
+        hint = " Add --vip." if name == "vip" else did_you_mean(name, known)
+        raise InputError(f"spikes: no population {name!r}, only {listed(known)}.{hint}")
+    spiking = tuple(name for name in known[:-1] if name in settings.spikes)
+    return Spiking(cells, spiking) if spiking else cells
+
+
+def stream_system(settings: Settings, circuit: Circuit, network: Network, parts: Parts) -> System:
+    """The network may be only shapes. If a rule's file was not loaded, the system has no rules."""
+    scale: list[PyTree] = [*[1.0] * len(network.weights[1:]), settings.alpha]
+    if settings.lesion:
+        cuts = zip(scale, first_interneurons(circuit, network, settings.lesion), strict=True)
+        scale = [(factor * ~cut).astype(settings.dtype) for factor, cut in cuts]
+    spiking = set(settings.spikes) - {"input"}
+    linear = TraceRule(TAU_SYNAPSE if "inh" in spiking else None, gate_on_drive=bool(spiking))
+    named: dict[str, Rule] = RULES | {"linear": linear}
+    rules = chosen_rules(settings, parts, named)
+    each = rules if type(rules) is tuple else (rules,) * len(network.weights)
+    return System(
+        circuit,
+        network,
+        LiveFeedback(tuple(scale)),
+        None if any(rule is None for rule in each) else tuple(map(Lagged, each)),
+        afferents=SpikingInputs() if "input" in settings.spikes else None,
+        reciprocal=settings.feedback == "layered",
+    )
+
+
+def make_plasticity(
+    settings: Settings, shapes: Network, scale: PotentialScale | None
+) -> Plasticity:
+    """A rule's change is in proportion to α, so the hidden layers learn at the rate η / α."""
+    hidden: PyTree = (settings.learning_rate / settings.alpha,) * len(shapes.weights)
+    top: PyTree = settings.readout_rate
+    local = jax.tree.map(lambda _: hidden[0], shapes.local)
+    rates = Network(hidden, hidden, top, local, (*hidden[1:], top))
+    if scale:  # As for an optimiser, the rates are those of the unscaled network.
+        rates = scale.up(scale.up(rates))
+    if settings.dale:
+        rows = jax.tree.map(
+            lambda rate, w: np.full((1, *w.shape[-1:]), rate, w.dtype), rates, shapes
+        )
+        rows = with_slower_inhibition(rows, settings.inhibition_rate)
+        rates = dataclasses.replace(rates, weights=rows.weights, backward=rows.backward)
+    return Plasticity(rates, decays(shapes, settings.weight_decay, settings.feedback == "layered"))
