@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._support.kernels import as_one_kernel
 from ..dynamics import Inputs, Network, Outputs, Signals, State, constrained
 from ..plasticity import Activity, readout_rule
 from ..synapses import LearnerState
@@ -89,7 +90,7 @@ class Stream(eqx.Module):
                 seen = History(now.signals(state, stimulus), state.output, spikes)
                 return (after, network), jax.tree.map(lambda x: x[0], seen)
 
-            return jax.lax.scan(advance, start, steps)
+            return as_one_kernel(lambda: jax.lax.scan(advance, start, steps))
 
         steps = jnp.arange(len(self.onsets))
         start = state, system.network if each_step else None
