@@ -16,12 +16,16 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 from typer.core import TyperCommand
+from typer.models import OptionInfo
 
+from disinhibit import __version__
 from eqx_impl._support.errors import InputError, RunError
+from eqx_impl._support.flags import Values
+from eqx_impl._support.shadowing import our_own
 from eqx_impl.data.options import DataOptions
 from eqx_impl.runs.settings import CIRCUIT_PARTS, PARTS, Settings
 
-__version__ = "0.1.0"
+Command = Callable[..., None]
 
 app = typer.Typer(
     help="Dis-inhibitory control (Rossbroich and Zenke, 2023): train, check and explore the model.",
@@ -32,7 +36,7 @@ app = typer.Typer(
 )
 
 
-def flag(text: str, metavar: str | None = None, **limits: Any) -> Any:
+def flag(text: str, metavar: str | None = None, **limits: Any) -> OptionInfo:
     """An option with its help text."""
     return typer.Option(help=text, metavar=metavar, **limits)
 
@@ -47,7 +51,7 @@ Code = Annotated[
 MovedData = Annotated[str | None, flag("Where the run's data is now, if it has moved.", "PATH")]
 
 
-def with_settings(*names: str, **defaults: Any) -> Callable[[Any], Any]:
+def with_settings(*names: str, **defaults: object) -> Callable[[Command], Command]:
     """Give a command a flag for each of these settings. Its `**settings` receives them."""
 
     def parameter(name: str) -> signatures.Parameter:
@@ -71,9 +75,11 @@ def with_settings(*names: str, **defaults: Any) -> Callable[[Any], Any]:
             annotation=Annotated[kind, option],
         )
 
-    def decorate(command: Any) -> Any:
+    def decorate(command: Command) -> Command:
         *own, _ = signatures.signature(command).parameters.values()
-        command.__signature__ = signatures.Signature([*own, *map(parameter, dict.fromkeys(names))])
+        vars(command)["__signature__"] = signatures.Signature(
+            [*own, *map(parameter, dict.fromkeys(names))]
+        )
         return command
 
     return decorate
@@ -82,6 +88,25 @@ def with_settings(*names: str, **defaults: Any) -> Callable[[Any], Any]:
 Seed = Annotated[int, flag("Seed of all random choices.", min=0, max=2**32 - 1)]
 FIRST = ("dataset", "hidden", "rule", "epochs", "seed")
 READING = ("header", "encoding", "decimal")
+HELP_GROUPS = {
+    title: names.split()
+    for title, names in {
+        "For a first run": "dataset target hidden rule epochs learning_rate seed out resume config",
+        "Reading and splitting the data": " ".join(DataOptions.model_fields),
+        "Cells": "beta_exc gamma_exc beta_inh gamma_inh tau_exc tau_inh assembly kappa vip",
+        "Weights and wiring": "init init_gain init_from potential_scale dale inhibition_rate conv "
+        "kernel stride balance",
+        "Controller and feedback": "k_p k_i tau_control loss soft_target feedback alpha jacobian "
+        "feedback_norm feedback_noise feedback_decay",
+        "Learning": "batch_size optimiser schedule weight_decay tangent tangent_rate "
+        "tangent_decay augment mirror",
+        "Streams and spikes": "stream stimulus_time target_delay time_step readout_rate "
+        "every_step spikes",
+        "Lesions and stimulation": "lesion protocol",
+        "Your own parts": "microcircuit excitatory inhibitory connections numbers code",
+        "Solver and machine": "solver tolerance max_time stability_samples dtype device",
+    }.items()
+}
 
 
 def show_version(wanted: bool) -> None:
@@ -103,21 +128,18 @@ def main(
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
-class FirstFlagsFirst(TyperCommand):
-    """Help in which the few flags that a first run needs have their own section."""
+class GroupedHelp(TyperCommand):
+    """Help in sections, with the ten flags that a first run needs on top."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         records = {flag.name: flag.get_help_record(ctx) for flag in self.get_params(ctx)}
-        first = [
-            records.pop(name)
-            for name in ("dataset", "target", *FIRST[1:], "out", "resume", "config")
-        ]
-        for title, rows in (("For a first run", first), ("Other options", records.values())):
+        for title, names in [*HELP_GROUPS.items(), ("Other options", records)]:
+            rows = [records.pop(name) for name in list(names) if name in records]
             with formatter.section(title):
                 formatter.write_dl(list(filter(None, rows)))
 
 
-@app.command(cls=FirstFlagsFirst)
+@app.command(cls=GroupedHelp)
 @with_settings(*FIRST, *Settings.model_fields)
 def train(
     context: typer.Context,
@@ -127,7 +149,7 @@ def train(
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     config: Config = None,
     code: Code = None,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Train a network and save the run. Defaults are the paper's.
 
@@ -146,7 +168,7 @@ def train(
         )
         folder = folder or (None if resume else new_folder(settings))
 
-        def on_epoch(metrics: dict[str, Any]) -> None:
+        def on_epoch(metrics: Values) -> None:
             advance("epoch", settings.epochs, metrics["epoch"], scores(metrics))
 
         model = train(settings, out=folder, resume=resume, on_epoch=on_epoch)
@@ -168,7 +190,7 @@ def data(
     ),
     config: Config = None,
     code: Code = None,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Show what `train` would read from some data, and train nothing.
 
@@ -188,7 +210,9 @@ def data(
 def solve(
     case: Annotated[Path, typer.Argument(help="A case file.", metavar="CASE.json")],
     impl: Annotated[Literal["reference", "equinox"], flag("The implementation.")] = "equinox",
-    solver: Annotated[Literal["direct", "ode"], flag("Solve for rest, or integrate.")] = "direct",
+    solver: Annotated[
+        Literal["direct", "ode"], flag("Solve for the steady state, or integrate.")
+    ] = "direct",
     stability: Annotated[
         bool, typer.Option("--stability", help="Add each sample's spectral abscissa (1/s).")
     ] = False,
@@ -216,16 +240,17 @@ def verify(
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit 1 unless all agree: if one is unstable, too.")
     ] = False,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Compare both implementations and both solvers, on case files or on random networks.
 
     Given parts of your own, compare their direct solution with their integration.
     """
     with session():
-        from eqx_impl.verification.cases import load_case, random_cases
-        from eqx_impl.verification.compare import compare_all
-        from eqx_impl.verification.solver_agreement import compare_solvers
+        with our_own("reference"):
+            from eqx_impl.verification.cases import load_case, random_cases
+            from eqx_impl.verification.compare import compare_all
+            from eqx_impl.verification.solver_agreement import compare_solvers
 
         if cases and given(context, "cases", "tolerance", "strict"):
             raise InputError(
@@ -257,7 +282,7 @@ def evaluate(
     dataset: MovedData = None,
     out: Annotated[Path | None, flag("The picture. [default: RUN/confusion.png]", "FILE")] = None,
     code: Code = None,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Print a run's accuracy or MSE, and draw its confusion matrix or its fit."""
     with session():
@@ -278,7 +303,7 @@ def predict(
     file: Annotated[str, typer.Argument(help="Samples, with or without labels.", metavar="FILE")],
     out: Annotated[Path | None, flag("A new CSV file. [default: standard output]", "FILE")] = None,
     code: Code = None,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Write a run's predictions as CSV, a row for each sample."""
     with session():
@@ -302,7 +327,7 @@ def inspect(
         Path | None, flag("The folder for the plot and numbers. [default: RUN]", "DIR")
     ] = None,
     code: Code = None,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Measure how well a run's rule follows the gradient, and whether its circuit is stable."""
     with session():
@@ -323,7 +348,7 @@ def simulate(
     ),
     dataset: MovedData = None,
     code: Code = None,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Stimulate, clamp and record a run's circuit, and draw the traces. The run is not altered."""
     with session():
@@ -436,7 +461,7 @@ def tune(
     max_gain: Annotated[float, flag("Largest k_p + k_i to try (no unit).")] = 20.0,
     out: Annotated[Path, flag("The folder for the search.", "DIR")] = Path("runs/tune"),
     code: Code = None,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Search the controller's gains on validation loss. Repeat the command to continue."""
     with session(if_interrupted="Repeat the command to continue.", notes=False) as advance:
@@ -456,7 +481,7 @@ def tune(
     print(report)
 
 
-def given(context: typer.Context, *without: str) -> dict[str, Any]:
+def given(context: typer.Context, *without: str) -> Values:
     """The arguments that the user typed, as opposed to defaults."""
     typed = {
         name: value
@@ -474,13 +499,13 @@ def given(context: typer.Context, *without: str) -> dict[str, Any]:
     return typed
 
 
-def score(metrics: dict[str, Any], split: str = "") -> str:
+def score(metrics: Values, split: str = "") -> str:
     """The accuracy or, in regression, the MSE."""
     accuracy = metrics[f"{split}accuracy"]
     return f"MSE {metrics[f'{split}mse']:.5g}" if accuracy is None else f"accuracy {accuracy:.2f}%"
 
 
-def print_imbalance(metrics: dict[str, Any], split: str = "") -> None:
+def print_imbalance(metrics: Values, split: str = "") -> None:
     if f"{split}commonest" in metrics:
         print(
             f"The test classes are unequal: guessing the commonest scores "
@@ -489,7 +514,7 @@ def print_imbalance(metrics: dict[str, Any], split: str = "") -> None:
         )
 
 
-def scores(metrics: dict[str, Any]) -> str:
+def scores(metrics: Values) -> str:
     """An epoch's validation and test scores."""
     return f"validation {score(metrics, 'validation_')}, test {score(metrics, 'test_')}"
 

@@ -17,13 +17,20 @@ import typer
 from record import record
 
 HERE = Path(__file__).resolve().parent
-CLI = str(HERE.parent / "cli.py")
+CLI = ["-m", "disinhibit"]
 COMMANDS = {
     "plain JAX script": [str(HERE / "plain_digits.py")],
-    "train, cold": [CLI, "train"],
-    "train, cached": [CLI, "train"],
-    "train, another --k-p": [CLI, "train", "--k-p=0.3"],
-    "verify, cold": [CLI, "verify"],
+    "train, cold": [*CLI, "train"],
+    "train, cached": [*CLI, "train"],
+    "train, another --k-p": [*CLI, "train", "--k-p=0.3"],
+    "verify, cold": [*CLI, "verify"],
+    "train one epoch of a recurrent microcircuit, cold": [
+        *CLI,
+        "train",
+        "--epochs=1",
+        "--hidden=64",
+        f"--microcircuit={HERE}/recurrent_cells.py:Recurrent",
+    ],
 }
 
 

@@ -28,7 +28,7 @@ from eqx_impl.training.evaluation import original_data
 def main(run: Path, solver: str = "direct", lines: int = 12) -> None:
     config, steps = read_config(run), 1 if solver == "ode" else 30
     trainer, fresh = start_training(config.settings.replace(solver=solver), config.encoding)
-    batches = [array[: steps * trainer.batch_size] for array in original_data(run).train]
+    batches = [array[: steps * config.settings.batch_size] for array in original_data(run).train]
     arguments = jax.device_put((read_checkpoint(run / CHECKPOINT, fresh)[0], *batches))
     program = run_epoch.wait(trainer, *arguments)
     jax.block_until_ready(run_epoch(trainer, *arguments))

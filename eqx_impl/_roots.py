@@ -1,4 +1,4 @@
-"""Where one layer's populations rest, from nothing but their equations.
+"""The steady state of one layer's populations, from nothing but their equations.
 
 If no cell's equations involve another column's, every linear system is a tiny one of its own.
 Otherwise each sample is solved by GMRES, which forms no matrix either.
@@ -6,42 +6,34 @@ Otherwise each sample is solved by GMRES, which forms no matrix either.
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ._linalg import peak
+from ._linalg import apply, einsum, peak
+from ._support.kernels import ELEMENTWISE, operations
 
 Populations = dict[str, Array]
 Map = Callable[[Populations], Populations]
 
 _MAX_STEPS = 200
-_ELEMENTWISE = frozenset(
-    "abs add and atan atanh broadcast_in_dim clamp convert_element_type cos div eq erf exp exp2 "  # noqa: SIM905
-    "expm1 ge gt integer_pow le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n "
-    "sign sin sqrt square sub tanh jit custom_jvp_call".split()
-)
+_KRYLOV_VECTORS, _MAX_PRODUCTS = 30, 300
 
 
 def is_cellwise(equations: Map, like: Populations) -> bool:
     """Whether the equations use only operations that cannot mix one column with another."""
-
-    def elementwise(jaxpr: Any) -> bool:
-        names = {equation.primitive.name for equation in jaxpr.eqns}
-        return names <= _ELEMENTWISE and all(map(elementwise, jax.extend.core.subjaxprs(jaxpr)))
-
     same_size = len({u.shape for u in like.values()}) == 1
-    return same_size and elementwise(jax.make_jaxpr(equations)(like).jaxpr)
+    each = operations(jax.make_jaxpr(equations)(like).jaxpr) if same_size else ()
+    return same_size and all(operation.primitive.name in ELEMENTWISE for operation in each)
 
 
-def each_system(function: Callable[..., Any], cellwise: bool, *batch: Any) -> Any:
+def each_system(function: Callable[..., PyTree], cellwise: bool, *batch: PyTree) -> PyTree:
     """Call `function` on the whole batch if that is cellwise, and else on batches of one."""
 
-    def alone(*sample: Any) -> Any:
+    def alone(*sample: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x[0], function(*jax.tree.map(lambda x: x[None], sample)))
 
     return function(*batch) if cellwise else jax.vmap(alone)(*batch)
@@ -60,7 +52,7 @@ def find_root(f: Map, start: Populations, inertia: Populations, cellwise: bool) 
         return reduce(jnp.maximum, each)
 
     def search(f: Map, start: Populations) -> Populations:
-        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def step(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             u, damping, active, found, count = carry
             value, slope = jax.linearize(f, u)
 
@@ -122,17 +114,57 @@ def _eliminate(linear: Map, b: Populations) -> Populations:
     return {name: row[-1] for name, row in zip(b, rows, strict=True)}
 
 
+class _Krylov(NamedTuple):
+    """The rows of `images` are orthonormal, and are the matrix times those of `directions`."""
+
+    solution: Array
+    residual: Array
+    directions: Array
+    images: Array
+    next_direction: Array
+    products: Array | int
+
+
 def _gmres(linear: Map, b: Populations) -> Populations:
-    """NaN if it does not converge."""
+    """Restarted GMRES, in the form that keeps its directions. NaN if it does not converge.
+
+    JAX's own takes most of a minute to trace and compile within a learning step.
+    """
     flat, unflatten = ravel_pytree(b)
     scale, eps = peak(flat), jnp.finfo(flat.dtype).eps
-    unit = flat / scale  # GMRES takes a small vector for zero.
+    unit = flat / scale
 
     def product(x: Array) -> Array:
         return ravel_pytree(linear(unflatten(x)))[0]
 
-    x, _ = jax.scipy.sparse.linalg.gmres(
-        product, unit, tol=eps**0.75, restart=30, maxiter=10, solve_method="incremental"
-    )
+    def extend(old: _Krylov) -> _Krylov:
+        row = old.products % _KRYLOV_VECTORS
+        direction = jnp.where(row == 0, old.residual, old.next_direction)
+        image, is_kept = product(direction), jnp.arange(_KRYLOV_VECTORS) < row
+        for _ in range(2):  # A second pass removes what rounding has left.
+            overlaps = jnp.where(is_kept, apply(old.images, image), 0)
+            image -= einsum("k,kn->n", overlaps, old.images)
+            direction -= einsum("k,kn->n", overlaps, old.directions)
+        direction, image = direction / jnp.linalg.norm(image), image / jnp.linalg.norm(image)
+        length = jnp.sum(image * old.residual)
+        residual = old.residual - length * image
+        # A residual that hardly fell is nearly the last direction again, and would add nothing.
+        has_fallen = jnp.linalg.norm(residual) < 0.9 * jnp.linalg.norm(old.residual)
+        return _Krylov(
+            old.solution + length * direction,
+            residual,
+            old.directions.at[row].set(direction),
+            old.images.at[row].set(image),
+            jnp.where(has_fallen, residual, image),
+            old.products + 1,
+        )
+
+    def is_unfinished(now: _Krylov) -> Array:
+        is_large = jnp.linalg.norm(now.residual) > eps**0.75 * jnp.linalg.norm(unit)
+        return is_large & (now.products < _MAX_PRODUCTS)
+
+    blank = jnp.zeros((_KRYLOV_VECTORS, len(unit)), unit.dtype)
+    first = _Krylov(jnp.zeros_like(unit), unit, blank, blank, unit, 0)
+    x = jax.lax.while_loop(is_unfinished, extend, first).solution
     solved = jnp.abs(product(x) - unit).max() <= jnp.sqrt(eps)
     return unflatten(jnp.where(solved, scale * x, jnp.nan))

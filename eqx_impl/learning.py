@@ -22,7 +22,6 @@ from .feedback import Feedback
 from .plasticity import Activity, Rule, Tangent, control_cost, readout_rule, without_padding
 from .synapses import (
     LearnerState,
-    Rules,
     activities,
     initial_rule_states,
     network_changes,

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 
-from eqx_impl.training import Settings, train
+from disinhibit import Settings, train
 
 
 class Saturating(eqx.Module):

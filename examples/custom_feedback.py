@@ -4,8 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from eqx_impl import FactoredMatrix, State, Trial, jacobians, shared_feedback
-from eqx_impl.training import Settings, train
+from disinhibit import FactoredMatrix, Settings, State, Trial, jacobians, shared_feedback, train
 
 Traces = tuple[jax.Array, ...]  # An (interneurons, outputs) matrix for each layer.
 

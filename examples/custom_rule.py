@@ -5,9 +5,7 @@ import numpy as np
 import optax
 from sklearn.datasets import load_wine
 
-from eqx_impl import Activity, Circuit, linear_error
-from eqx_impl.data import from_arrays
-from eqx_impl.training import Settings, train
+from disinhibit import Activity, Circuit, Settings, from_arrays, linear_error, train
 
 
 def decaying_rule(circuit: Circuit, layer: Activity) -> tuple[jax.Array, jax.Array]:

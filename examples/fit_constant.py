@@ -3,7 +3,7 @@
 import jax
 import optax
 
-import eqx_impl as di
+import disinhibit as di
 
 network = di.random_network(jax.random.key(0), (4, 16, 3))
 inputs = jax.random.normal(jax.random.key(1), (12, 4))

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from eqx_impl import Activity, Circuit, Microcircuit, exact_rule
-from eqx_impl.training import Settings, train
+from disinhibit import Activity, Circuit, Microcircuit, Settings, exact_rule, train
 
 Cells = dict[str, Array]
 
@@ -25,7 +24,8 @@ class PlasticInhibition(Microcircuit):
 
 def homeostatic_rule(circuit: Circuit, layer: Activity, target: float = 0.5) -> tuple:
     """Inhibition grows while the cell fires above the target. Its inputs learn as ever."""
-    return *exact_rule(circuit, layer), layer.mean(layer.r_inh * (layer.r_exc - target))
+    change = layer.mean(layer.r_inh * (layer.r_exc - target))
+    return *exact_rule(circuit, layer), 1e-4 * change  # A stream has no Adam to make it slow.
 
 
 if __name__ == "__main__":

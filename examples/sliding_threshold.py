@@ -7,8 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from eqx_impl import Activity, Circuit
-from eqx_impl.training import Settings, train
+from disinhibit import Activity, Circuit, Settings, train
 
 
 class SlidingThreshold(eqx.Module):
@@ -20,7 +19,7 @@ class SlidingThreshold(eqx.Module):
         return jnp.zeros(cells, weights.dtype), jnp.zeros((), weights.dtype)
 
     def step(self, state: tuple, circuit: Circuit, layer: Activity) -> tuple[tuple, tuple]:
-        (theta, batches), surplus = state, layer.r_exc - layer.r_inh
+        (theta, batches), surplus = state, layer.excitation - layer.r_inh
         theta += jnp.maximum(self.speed, 1 / (batches + 1)) * (layer.mean(surplus) - theta)
         post = (surplus - theta) * circuit.excitatory.slope(layer.u_exc)
         return layer.hebbian(post), (theta, batches + 1)

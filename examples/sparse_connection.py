@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-from eqx_impl import Dense
-from eqx_impl.training import Settings, train
+from disinhibit import Dense, Settings, train
 
 
 class Sparse(Dense):

@@ -5,8 +5,7 @@ disinhibit train --microcircuit examples/three_cell_types.py:ThreeTypes
 
 from jax import Array
 
-from eqx_impl import Microcircuit
-from eqx_impl.training import Settings, train
+from disinhibit import Microcircuit, Settings, train
 
 Cells = dict[str, Array]
 

@@ -15,12 +15,13 @@ from eqx_impl.sweeps.grid import read_entries
 from eqx_impl.training import Settings, train
 from eqx_impl.verification.cases import random_case
 from examples import fit_constant
+from examples.plastic_inhibition import PlasticInhibition, homeostatic_rule
 from examples.sliding_threshold import SlidingThreshold
 from tests.support import assert_close, compiled, converted, reference_step
 
 EXAMPLES = Path(fit_constant.__file__).parent
 PARTS = ["custom_activation", "custom_feedback", "sparse_connection"]
-CIRCUITS = ["three_cell_types", "sliding_threshold", "plastic_inhibition"]
+CIRCUITS = ["three_cell_types", "sliding_threshold", "plastic_inhibition", "trace_rule"]
 
 
 @pytest.mark.parametrize(
@@ -36,6 +37,20 @@ def test_a_new_part_learns_the_digits(name, solver, caplog):
 def test_a_circuit_from_its_equations_learns_the_digits(name, capsys, caplog):
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1].rstrip("%")) >= 90
+    assert not caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts",
+    [{"rule": SlidingThreshold()}, {"rule": homeostatic_rule, "microcircuit": PlasticInhibition()}],
+)
+def test_and_in_a_stream_its_hidden_layer_learns_too(parts, caplog):
+    settings = Settings(**read_config_file(EXAMPLES / "stream.toml")).replace(hidden=32, epochs=2)
+    model, frozen = (train(settings.replace(learning_rate=rate), **parts) for rate in (1, 1e-9))
+    assert model.history[-1]["test_accuracy"] > 90
+    assert model.history[-1]["test_loss"] < 0.7 * frozen.history[-1]["test_loss"]
+    assert all(np.ptp(weights) > 0.01 for weights in model.network.local)
     assert not caplog.text
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from .notebooks import executed
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = ("reference", "eqx_impl", "eqx_impl.training", "eqx_impl.data", "eqx_impl.verification")
+PACKAGES = ("disinhibit", "reference")
 SECTIONS = {
     "Tutorials": "tutorials/one_pair tutorials/own_recordings tutorials/hypothesis_test "
     "tutorials/new_cell_type tutorials/sign_of_plasticity",

@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 
 from .errors import InputError, RunError
 from .files import cache_folder, write_json
+from .kernels import marking_loops
 
 Result = TypeVar("Result")
 
@@ -44,7 +45,7 @@ class Compiled(Generic[Result]):
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: object) -> Result:
-        arrays, program = self._find(arguments)
+        arrays, program = self._ready(arguments)
         return program.with_results(program.compiled.result()(arrays))
 
     def prepare(self, *arguments: object) -> Result:
@@ -54,22 +55,30 @@ class Compiled(Generic[Result]):
 
     def wait(self, *arguments: object) -> jax.stages.Compiled:
         """The program for these arguments, once it is compiled."""
-        return self._find(arguments)[1].compiled.result()
+        return self._ready(arguments)[1].compiled.result()
 
-    def _find(self, arguments: PyTree) -> tuple[list[object], "_Program"]:
+    def _ready(self, arguments: PyTree) -> tuple[list[object], "_Program"]:
+        arrays, program = self._find(arguments)
+        if program.has_marks and program.compiled.exception():
+            return self._find(arguments, without_marks=True)
+        return arrays, program
+
+    def _find(
+        self, arguments: PyTree, without_marks: bool = False
+    ) -> tuple[list[object], "_Program"]:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if _is_array(leaf) else None for leaf in leaves]
         described = tuple(_shape(x) if _is_array(x) else (type(x), x) for x in leaves)
         key = structure, described, *map(jax.config.values.get, _CONTEXT)
         with self._lock:
-            if key not in self._programs:
-                self._programs[key] = self._compile(structure, described)
+            if key not in self._programs or without_marks:
+                self._programs[key] = self._compile(structure, described, not without_marks)
             self._programs.move_to_end(key)
             if len(self._programs) > _PROGRAMS_KEPT:
                 self._programs.popitem(last=False)
             return arrays, self._programs[key]
 
-    def _compile(self, structure: PyTreeDef, described: PyTree) -> "_Program":
+    def _compile(self, structure: PyTreeDef, described: PyTree, marks: bool) -> "_Program":
         others = []
 
         def program(
@@ -83,9 +92,12 @@ class Compiled(Generic[Result]):
             return [x for x in found if _is_array(x)]
 
         program.__name__ = self._function.__name__
-        lowered = jax.jit(program).lower([None if isinstance(d, tuple) else d for d in described])
+        with marking_loops(marks) as marked:
+            lowered = jax.jit(program).lower(
+                [None if isinstance(d, tuple) else d for d in described]
+            )
         compiled = _compilers.submit(lowered.compile, COMPILER_OPTIONS)
-        return _Program(compiled, lowered.out_info, *others[0])
+        return _Program(compiled, lowered.out_info, *others[0], bool(marked))
 
 
 class _Program(NamedTuple):
@@ -95,6 +107,7 @@ class _Program(NamedTuple):
     shapes: list[object]
     structure: PyTreeDef
     others: list[object]
+    has_marks: bool
 
     def with_results(self, arrays: list[object]) -> PyTree:
         results = iter(arrays)

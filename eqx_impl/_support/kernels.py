@@ -2,10 +2,12 @@
 
 On a CPU, XLA calls each operation of a loop's body by itself. For one sample of a few hundred
 cells, the calls take longer than the arithmetic. XLA joins the operations of a tiny loop into one
-kernel, and a mark on a call asks for the same for a larger one. The results do not depend on it.
+kernel, and a mark on a call asks for the same for a larger one.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import TypeVar
 
@@ -27,20 +29,46 @@ _FIT_IN_A_KERNEL = ELEMENTWISE | frozenset(
     "reduce_max reduce_or reduce_sum reshape scan shift_right_logical slice squeeze stop_gradient "
     "transpose while".split()
 )
+_LONG_SUM = 4096  # From this length on, XLA hands a sum to a library, which no kernel can call.
+
+_marked: ContextVar[list[str] | None] = ContextVar("marked", default=None)
 
 
-def primitives(program: jax.extend.core.Jaxpr) -> Iterator[str]:
-    """The name of each operation, within calls and loops too."""
-    yield from (equation.primitive.name for equation in program.eqns)
+def operations(program: jax.extend.core.Jaxpr) -> Iterator[jax.extend.core.JaxprEqn]:
+    """All of them, within calls and loops too."""
+    yield from program.eqns
     for inner in jax.extend.core.subjaxprs(program):
-        yield from primitives(inner)
+        yield from operations(inner)
+
+
+def _fits_in_a_kernel(operation: jax.extend.core.JaxprEqn) -> bool:
+    name = operation.primitive.name
+    if name.startswith("reduce_") and operation.invars[0].aval.size >= _LONG_SUM:  # type: ignore[attr-defined]
+        return False
+    return name in _FIT_IN_A_KERNEL
+
+
+@contextmanager
+def marking_loops(is_wanted: bool) -> Iterator[list[str]]:
+    """Yields the names of the loops that get the mark, which XLA may refuse for large arrays.
+
+    Only a caller that can compile again without the marks should ask for them.
+    """
+    marked: list[str] = []
+    token = _marked.set(marked if is_wanted and jax.default_backend() == "cpu" else None)
+    try:
+        yield marked
+    finally:
+        _marked.reset(token)
 
 
 def as_one_kernel(loop: Callable[[], Result]) -> Result:
     """What `loop` returns. It takes its arrays from outside, and its first result must be used."""
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
     first, *others = jax.jit(partial(jax.core.eval_jaxpr, program.jaxpr))(program.consts)
-    if jax.default_backend() == "cpu" and set(primitives(program.jaxpr)) <= _FIT_IN_A_KERNEL:
+    marked = _marked.get()
+    if marked is not None and all(map(_fits_in_a_kernel, operations(program.jaxpr))):
+        marked.append(loop.__name__)
         # This marks the call that gave the value.
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), [first, *others])

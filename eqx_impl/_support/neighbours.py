@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 from .errors import InputError
 
+OUR_PACKAGES = ("disinhibit", "eqx_impl")
+
 
 class Module(NamedTuple):
     """A file with its text. A folder without an `__init__.py` has no text."""
@@ -48,7 +50,7 @@ def find_neighbours(path: Path) -> dict[str, Module]:
 
 def _is_library(name: str, importer: Path) -> bool:
     """As for a script, a neighbour hides a library; but not Python's own, or this one."""
-    if name == "eqx_impl" or (name in sys.modules and name in sys.stdlib_module_names):
+    if name in OUR_PACKAGES or (name in sys.modules and name in sys.stdlib_module_names):
         return True
     # A file does not mean itself, and a bare folder is the last thing that Python tries.
     module = _module(importer.parent, name)

@@ -14,7 +14,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from .errors import InputError, RunError, did_you_mean, listed
-from .neighbours import Module, Neighbourhood, find_neighbours, read_source
+from .neighbours import OUR_PACKAGES, Module, Neighbourhood, find_neighbours, read_source
 
 _NOT_NAMED = "<not named>/"
 
@@ -90,13 +90,12 @@ def _on_the_path(folder: Path) -> Iterator[None]:
     finally:
         sys.path.remove(str(folder))
         for name in set(sys.modules) - before:
-            place, file = (
-                folder.joinpath(*name.split(".")),
-                getattr(sys.modules[name], "__file__", 0),
+            place = folder.joinpath(*name.split("."))
+            is_neighbour = getattr(sys.modules[name], "__file__", None) in (
+                f"{place}.py",
+                str(place / "__init__.py"),
             )
-            if file in (f"{place}.py", str(place / "__init__.py")) and not name.startswith(
-                "eqx_impl"
-            ):
+            if is_neighbour and name.partition(".")[0] not in OUR_PACKAGES:
                 del sys.modules[name]
 
 

@@ -49,7 +49,9 @@ def read_checkpoint(path: Path, like: Tree) -> tuple[Tree, list[Metrics]]:
                 return (
                     array
                     if plain is leaf
-                    else jax.random.wrap_key_data(jax.numpy.asarray(array), impl=jax.random.key_impl(leaf))
+                    else jax.random.wrap_key_data(
+                        jax.numpy.asarray(array), impl=jax.random.key_impl(leaf)
+                    )
                 )
 
             return jax.tree.map_with_path(restore, like), json.loads(stored["history"].tobytes())

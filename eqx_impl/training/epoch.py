@@ -94,7 +94,7 @@ class Trainer(eqx.Module):
         memory = self.initial_memory(memory_key, network)
         return TrainState(network, self.optimiser.init(network), memory, jax.random.key_data(key))
 
-    def check(self, state: TrainState, like: Inputs) -> None:
+    def check(self, state: TrainState, like: np.ndarray) -> None:
         """Refuse what only the untrained network shows to be wrong. In batches, nothing is."""
 
     def system(

@@ -130,7 +130,7 @@ def train(
         if folder:
             from ..runs.curves import plot_curves  # Matplotlib loads while XLA compiles.
         state = initial_state(trainer, blueprint)
-        trainer.check(state, jax.numpy.asarray(dataset.train.inputs[:1]))
+        trainer.check(state, dataset.validation.inputs[:1])
         if settings.init_from and not (
             stored and folder and (folder / run_folder.CHECKPOINT).exists()
         ):

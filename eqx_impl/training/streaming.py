@@ -6,6 +6,7 @@ from collections.abc import Collection
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._linalg import at_full_precision
@@ -62,7 +63,7 @@ class StreamTrainer(eqx.Module):
         memory = StreamState(**vars(self.initial_memory(key, network)), state=state)
         return TrainState(network, jnp.zeros((), "uint32"), memory, jax.random.key_data(key))
 
-    def check(self, state: TrainState, like: Inputs) -> None:
+    def check(self, state: TrainState, like: np.ndarray) -> None:
         """Refuse a step that is too long for the cells or for the rules' traces."""
         system = dataclasses.replace(self.template, network=state.network)
         check_step("time_step", self.stream.dt, _longest_step(system, like))

@@ -1,7 +1,13 @@
 """Cases, and the comparison of the two implementations."""
 
-from .cases import load_case
-from .convert import from_reference, to_reference
-from .solve import solve_case
+import lazy_loader
 
-__all__ = ["from_reference", "load_case", "solve_case", "to_reference"]
+from .._support.shadowing import our_own
+
+# `__init__.pyi` lists the public names. Each is imported on first use, as JAX takes seconds.
+_import, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    with our_own("reference"):
+        return _import(name)

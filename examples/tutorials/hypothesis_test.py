@@ -20,9 +20,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_digits
 
-import eqx_impl as di
-from eqx_impl.data import from_arrays
-from eqx_impl.training import Settings, train
+import disinhibit as di
+from disinhibit import Settings, from_arrays, train
 
 
 def sign_rule(circuit: di.Circuit, layer: di.Activity) -> tuple[jax.Array, jax.Array]:

@@ -14,8 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from jax import Array
 
-from eqx_impl import Microcircuit, simulate
-from eqx_impl.training import Settings, train
+from disinhibit import Microcircuit, Settings, simulate, train
 
 Cells = dict[str, Array]
 

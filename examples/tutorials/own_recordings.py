@@ -23,7 +23,7 @@ import numpy as np
 import pynwb
 from sklearn.metrics import ConfusionMatrixDisplay
 
-from eqx_impl.training import Settings, load_model, train
+from disinhibit import Settings, load_model, train
 
 random, scratch = np.random.default_rng(0), tempfile.TemporaryDirectory()
 preferred = np.sort(random.uniform(0, 360, 60))

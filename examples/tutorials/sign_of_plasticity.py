@@ -10,8 +10,7 @@
 # %%
 import matplotlib.pyplot as plt
 
-from eqx_impl import simulate
-from eqx_impl.training import Settings, train
+from disinhibit import Settings, simulate, train
 
 settings = Settings(
     stream=True,

@@ -1,9 +1,9 @@
 """A layer of any cell types. All that it needs is what each population sends, and how it moves.
 
-`exc` drives the next layer, and the feedback current q has the size of `inh`.
+`exc` drives the next layer, and the feedback current q has the size of `inh`, or else of `exc`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +17,19 @@ Cells = dict[str, Vector]
 
 
 class Microcircuit(NamedTuple):
-    """Each population's size and τ, its rates from u, and τ du/dt from u, r, a and q."""
+    """Each population's size and τ, its rates from u, and τ du/dt from u, r, a and q.
+
+    `fire` gives the potentials after any resets, and the spikes. `noise` has the standard deviation
+    of a potential that only leaks, and `refractory` the seconds for which a spike holds a cell.
+    """
 
     sizes: dict[str, int]
     taus: dict[str, float]
     rates: Callable[[Cells], Cells]
     change: Callable[[Cells, Cells, Vector, Vector], Cells]
+    fire: Callable[[Cells], tuple[Cells, Cells]] = lambda u: (u, {})
+    noise: Mapping[str, float] = {}
+    refractory: Mapping[str, float] = {}
 
 
 def pairs(circuit: Circuit, cells: int, assembly: Assembly = Assembly()) -> Microcircuit:
@@ -56,8 +63,8 @@ def with_vip(inner: Microcircuit, resting: float, tau: float = 0.005) -> Microci
     def change(u: Cells, r: Cells, drive: Vector, current: Vector) -> Cells:
         return inner.change(u, r, drive, r["vip"] - resting) | {"vip": -u["vip"] + current}
 
-    sizes = inner.sizes | {"vip": inner.sizes["inh"]}
-    return Microcircuit(sizes, inner.taus | {"vip": tau}, rates, change)
+    sizes = inner.sizes | {"vip": inner.sizes.get("inh", inner.sizes["exc"])}
+    return inner._replace(sizes=sizes, taus=inner.taus | {"vip": tau}, rates=rates, change=change)
 
 
 def rest(layer: Microcircuit, drive: Vector, current: Vector) -> tuple[Cells, bool]:
@@ -81,8 +88,8 @@ def rest(layer: Microcircuit, drive: Vector, current: Vector) -> tuple[Cells, bo
 
 
 def gains(layer: Microcircuit, drive: Vector, nudge: float = 1e-4) -> tuple[Matrix, Matrix]:
-    """How the resting rᴱ answers the drive, ∂rᴱ/∂a, and the interneurons, −∂rᴱ/∂q."""
-    none = np.zeros(layer.sizes["inh"])
+    """How the steady rᴱ answers the drive, ∂rᴱ/∂a, and the interneurons, −∂rᴱ/∂q."""
+    none = np.zeros(layer.sizes.get("inh", len(drive)))
 
     def answer(more: Vector, current: Vector) -> Vector:
         up, down = (rest(layer, drive + s * more, s * current)[0] for s in (nudge, -nudge))

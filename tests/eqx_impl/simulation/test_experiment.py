@@ -1,18 +1,20 @@
 """The simulator against plain integration of the same equations."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import reference
-from eqx_impl import Circuit, Controller, Network, open_loop_state, shared_feedback
+from eqx_impl import Circuit, Network, System, open_loop_state, shared_feedback
 from eqx_impl._support.compiling import Compiled
-from eqx_impl.simulation.adaptive import Adaptive, FixedStep
-from eqx_impl.simulation.experiment import Preparation, RestingTeacher, run_experiment
+from eqx_impl.simulation.experiment import AdaptiveSteps, Experiment, FixedSteps, run_experiment
 from eqx_impl.simulation.protocol import read_protocol
 from eqx_impl.simulation.schedule import make_schedule
 from reference.extensions import simulation as plain
+from tests.eqx_impl.simulation.test_stream import plain_state
 from tests.eqx_impl.test_microcircuit import CELLS, INHIBITION, MICROCIRCUITS, seeds
 from tests.support import assert_close
 
@@ -41,25 +43,26 @@ def both(names, seed, stepper, dt):
     circuit = Circuit(microcircuit=parts)
     ours = Network(tuple(weights), tuple(network.biases), network.readout, (INHIBITION,) * 2)
     start = rest(circuit, ours, x[None])
-    teacher = RestingTeacher(Controller(target[None], shared_feedback(q)), None, (), ())
-    schedule = make_schedule(PROTOCOL, [layer.sizes for layer in layers], "float64")
-    on = Preparation(circuit, ours, x[None], start, teacher)
-    traces = run(on, schedule, stepper, ("output", "u_exc_1"))[0]
-    kept = np.searchsorted(*PROTOCOL.times()[::-1])
+    schedule = make_schedule(PROTOCOL, [layer.sizes for layer in layers], CELLS, "float64")
+    system, recorded = System(circuit, ours, shared_feedback(q)), ("output", "u_exc_1")
+    experiment = Experiment(system, start, x[None], target[None], schedule, recorded)
+    traces = run(experiment, stepper, jax.random.key(0)).variables
 
     def protocol(t):
         held = np.where(np.arange(CELLS) == 1, 3, np.nan)
-        return plain.Setup(
+        return plain.Stimulus(
+            x,
+            target if 0.008 < t < 0.03 else None,
             {(0, "inh"): 9} if 0.004 < t < 0.005 else {},
-            {(0, "exc"): held, (1, "exc"): held} if 0.012 < t < 0.025 else {},
-            reference.Controller(target, q) if 0.008 < t < 0.03 else None,
+            clamps={(0, "exc"): held, (1, "exc"): held} if 0.012 < t < 0.025 else {},
         )
 
-    first = jax.tree.map(lambda u: np.array(u[0]), start)
-    first, steps = plain.State(first.layers, first.output, first.integral), round(0.04 / dt)
-    states = plain.simulate(reference.Circuit(), network, layers, x, first, protocol, dt, steps)
-    expected = zip(*((s.output, s.layers[0]["exc"]) for s in states[:: steps // 4]), strict=True)
-    return [traces[name][0, kept] for name in ("output", "u_exc_1")], list(map(np.array, expected))
+    theirs = plain.System(reference.Circuit(), network, layers, lambda _, c: [w @ c for w in q])
+    states, steps = [plain_state(start)], round(0.04 / dt)
+    for n in range(steps):
+        states.append(plain.step(theirs, states[-1], protocol((n + 0.5) * dt), dt)[0])
+    expected = zip(*((s.output, s.layers[0].u["exc"]) for s in states[:: steps // 4]), strict=True)
+    return [traces[name][0] for name in recorded], list(map(np.array, expected))
 
 
 @pytest.mark.parametrize("names", [("pair", "vip"), ("three types", "plastic inhibition")])
@@ -67,11 +70,20 @@ def both(names, seed, stepper, dt):
 @given(seeds)
 def test_fixed_steps_agree_with_the_reference(names, seed):
     with jax.enable_x64(True):
-        assert_close(*both(names, seed, FixedStep(5e-4), 5e-4), 1e-12)
+        assert_close(
+            *both(
+                names,
+                seed,
+                FixedSteps.of(PROTOCOL.model_copy(update={"step": 5e-4}), "float64"),
+                5e-4,
+            ),
+            1e-12,
+        )
 
 
 def test_adaptive_steps_are_the_limit_of_small_ones_and_meet_a_brief_pulse(x64):
-    stepper, names = Adaptive(0.005, 1000, rtol=1e-8, atol=1e-8), ("pair", "assembly")
+    stepper, names = AdaptiveSteps.of(PROTOCOL, np.array(0.005)), ("pair", "assembly")
+    stepper = stepper._replace(solver=dataclasses.replace(stepper.solver, rtol=1e-8, atol=1e-8))
     ours, coarse = both(names, 0, stepper, 2e-5)
     fine = both(names, 0, stepper, 1e-5)[1]
     assert_close(ours, [2 * a - b for a, b in zip(fine, coarse, strict=True)], 1e-5)

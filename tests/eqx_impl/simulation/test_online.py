@@ -9,12 +9,14 @@ from eqx_impl import (
     InputError,
     OnlineLearning,
     RunError,
+    TraceRule,
     learn_online,
     random_network,
     simulate_online,
 )
 from eqx_impl.figures.student_teacher import CIRCUIT
-from eqx_impl.simulation.online import initial_online_state
+from eqx_impl.simulation.online_equations import initial_online_state
+from tests.eqx_impl.simulation.cells import Firing
 
 
 def inputs(t):
@@ -76,3 +78,28 @@ def test_no_brief_pulse_is_missed(x64, length, announced):
     responses = np.asarray(trace.output[1:-1, 0] - trace.output[0, 0])
     assert abs(responses[0]) > 1e-4
     assert responses == pytest.approx(np.full(8, responses[0]), rel=0.05)
+
+
+@pytest.mark.slow
+def test_fixed_steps_learn_what_the_adaptive_solver_does(network):
+    learning = OnlineLearning(TraceRule(), tau_weights=1.0)
+    adaptive, fixed = (
+        learn_online(CIRCUIT, network, inputs, target, 1.0, 2, learning, time_step=dt)
+        for dt in (None, 2e-5)
+    )
+    changes = [r.end.network.weights[1] - network.weights[1] for r in (adaptive, fixed)]
+    assert np.abs(changes[0]).max() > 1e-3
+    np.testing.assert_allclose(*changes, rtol=0.01)
+    np.testing.assert_allclose(adaptive.open_loop_mse, fixed.open_loop_mse, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_cells_that_fire_need_a_fixed_step_and_then_reset(network):
+    circuit, learning = dataclasses.replace(CIRCUIT, microcircuit=Firing()), OnlineLearning()
+    network = dataclasses.replace(network, biases=tuple(b + 5 for b in network.biases))
+    state = initial_online_state(circuit, learning, network, inputs(0.0))
+    run = circuit, learning, state, inputs, target, np.array([0, 0.01])
+    with pytest.raises(InputError, match="needs a time_step"):
+        simulate_online(*run)
+    end, _ = simulate_online(*run, time_step=1e-4)
+    assert end.u_exc[0].max() <= 1 < state.u_exc[0].min()

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import jax
@@ -17,9 +18,10 @@ from eqx_impl.simulation.stream import Stream
 from eqx_impl.training import Settings, load_model, train
 from eqx_impl.training.building import start_training
 from eqx_impl.training.streaming import StreamTrainer
-from reference.extensions import microcircuit
+from reference.extensions import microcircuit, simulation
 from reference.extensions import stream as plain
 from reference.extensions.assembly import Assembly
+from reference.extensions.spikes import with_spikes
 from tests.eqx_impl.test_microcircuit import seeds
 from tests.support import assert_close, assert_same_run, blobs, blobs_file, metrics_of, run_cli
 from tests.test_examples import EXAMPLES
@@ -28,36 +30,30 @@ RATES, SPIKES = (
     Settings(**read_config_file(EXAMPLES / f"{n}.toml")) for n in ("stream", "spiking")
 )
 DATA = from_arrays(*blobs())
-show = Compiled(Stream.show)
+show, KEY = Compiled(Stream.show), jax.random.key(0)
 
 
 def started(settings):
     return start_training(settings, prepare(DATA, settings).encoding)
 
 
-def as_life(network, living):
-    network, living = jax.device_get((network, jax.tree.map(lambda x: x[0], living)))
-    layers = [
-        plain.Layer(
-            {name: x for name, x in u.items() if name[0] != "_"},
-            u["_trace"],
-            {
-                n: plain.SpikeTrain(u[f"_{n}_phase"], u[f"_{n}_synapse"])
-                for n in u
-                if f"_{n}_phase" in u
-            },
-            u.get("_late", u["_trace"]),
-            u.get("_drive", u["exc"]),
-        )
-        for u in living.state.layers
-    ]
+def plain_state(state):
+    """The first sample of a state, as the reference has it."""
+    state = jax.tree.map(lambda x: np.array(x[0]), state)
+    none = [{}] * len(state.layers)
+    layers = map(simulation.Layer, state.layers, state.traces or none, state.refractory or none)
+    inputs = state.inputs and state.inputs._asdict()
+    return simulation.State(list(layers), state.output, state.integral, inputs)
+
+
+def plain_stream_state(network, state):
+    network = jax.device_get(network)
     weights = reference.Network(list(network.weights), list(network.biases), network.readout)
-    state = (
-        living.state.output,
-        living.state.integral,
-        living.inputs and plain.SpikeTrain(*living.inputs),
-    )
-    return plain.Life(weights, list(network.backward), layers, *state)
+    return plain.StreamState(weights, list(network.backward), plain_state(state))
+
+
+def first_system(trainer, state):
+    return dataclasses.replace(trainer.template, network=state.network)
 
 
 @st.composite
@@ -109,37 +105,37 @@ def test_a_stream_agrees_with_the_reference(drawn):
         round(1000 * s.target_delay),
         round(1000 * (s.stimulus_time - s.target_delay)),
     )
+    spiking = [name for name in s.spikes if name != "input"]
+    cells, rule = (
+        [with_spikes(layer, spiking) for layer in cells],
+        plain.trace_rule(circuit, assembly, spiking),
+    )
     stream = plain.Stream(
-        circuit, cells, assembly, s.alpha, *steps, every_step=s.every_step, **rates
+        circuit, cells, rule, assembly, s.alpha, *steps, every_step=s.every_step, **rates
     )
     random = np.random.default_rng(s.seed)
     with jax.enable_x64(True):
-        trainer, state = started(s)
-        network, living = state.network, state.memory
-        life = first = as_life(network, living)
+        trainer, start = started(s)
+        system, state = first_system(trainer, start), start.memory.state
+        theirs = first = plain_stream_state(system.network, state)
         for x, target in zip(
             random.uniform(size=(3, 4)), random.dirichlet([1] * 3, 3), strict=True
         ):
-            lesson = living, x[None], target[None], trainer.plasticity
-            network, living, seen, _ = show(trainer.stream, trainer.circuit, network, *lesson)
-            life, answer = plain.show(stream, life, x, target)
-            assert_close(seen.output[0], answer, 1e-9)
-        ours = as_life(network, living)
-    assert_close(
-        (ours[:2], [layer[:3] for layer in ours.layers], ours[3:]),
-        (life[:2], [layer[:3] for layer in life.layers], life[3:]),
-        1e-9,
-    )
+            lesson = state, x[None], target[None], KEY, trainer.plasticity
+            system, state, history = show(trainer.stream, system, *lesson)
+            theirs, answer = plain.show(stream, theirs, x, target)
+            assert_close(trainer.stream.while_taught(np.asarray(history.output))[0], answer, 1e-9)
+        assert_close(plain_stream_state(system.network, state), theirs, 1e-9)
     # An example counts only if it learned far more than that tolerance.
-    assume(np.abs(life.network.weights[0] - first.network.weights[0]).max() > 1e-6)
+    assume(np.abs(theirs.network.weights[0] - first.network.weights[0]).max() > 1e-6)
 
 
 def test_without_a_target_plasticity_changes_next_to_nothing():
-    trainer, state = started(RATES.replace(hidden=8))
-    lesson, changes = (trainer.stream, trainer.circuit, state.network, state.memory), []
+    trainer, start = started(RATES.replace(hidden=8))
+    lesson, changes = (trainer.stream, first_system(trainer, start), start.memory.state), []
     for target in (None, np.eye(3, dtype="float32")[:1]):
-        after = show(*lesson, np.ones((1, 4), "float32"), target, trainer.plasticity)[0]
-        changes.append(np.abs(after.weights[0] - state.network.weights[0]).max())
+        after = show(*lesson, np.ones((1, 4), "float32"), target, KEY, trainer.plasticity)[0]
+        changes.append(np.abs(after.network.weights[0] - start.network.weights[0]).max())
     assert changes[0] < changes[1] / 1000
 
 
@@ -158,7 +154,7 @@ def test_an_interrupted_stream_resumes_bit_for_bit(spiking_run, tmp_path):
         train(load_model(spiking_run).settings, out=tmp_path, on_epoch=stop)
     run_cli("train", "--resume", "--out", tmp_path)
     assert_same_run(tmp_path, spiking_run)
-    assert "memory.state.others.0._exc_phase" in np.load(tmp_path / "checkpoint.npz")
+    assert "memory.state.others.0.exc_phase" in np.load(tmp_path / "checkpoint.npz")
 
 
 def test_a_spiking_run_learns_predicts_and_reports_its_rates(spiking_run):
@@ -166,7 +162,7 @@ def test_a_spiking_run_learns_predicts_and_reports_its_rates(spiking_run):
     assert np.mean(load_model(spiking_run).predict(x) == y.astype(str)) > 0.9
     assert last["test_hertz_vip_1"] == pytest.approx(80)
     assert last["test_hertz_inh_1"] == pytest.approx(120 + last["test_hertz_exc_1"], rel=0.02)
-    assert "never rests" in run_cli("inspect", spiking_run, status=2).stderr
+    assert "never reaches a steady state" in run_cli("inspect", spiking_run, status=2).stderr
 
 
 def test_a_clamped_cell_fires_at_its_rate_and_vip_cells_set_the_sign(spiking_run):
