@@ -51,13 +51,13 @@ Code = Annotated[
 MovedData = Annotated[str | None, flag("Where the run's data is now, if it has moved.", "PATH")]
 
 
-def with_settings(*names: str, **defaults: object) -> Callable[[Command], Command]:
+def with_settings(*names: str, **defaults: int) -> Callable[[Command], Command]:
     """Give a command a flag for each of these settings. Its `**settings` receives them."""
 
     def parameter(name: str) -> signatures.Parameter:
         field, declared = Settings.model_fields[name], Settings.flag(name)
         kind: Any = field.annotation
-        default = defaults.get(name, field.default)
+        default: Any = defaults.get(name, field.default)
         if get_origin(kind) is tuple:
             kind, default = str, ",".join(map(str, default))
         elif get_args(kind)[1:] == (type(None),):

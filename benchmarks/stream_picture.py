@@ -15,31 +15,21 @@ from eqx_impl._support.plotting import BLUE, GREEN, RED, panels, save
 from eqx_impl.figures.traces import draw_raster
 from eqx_impl.runs.checkpoint import read_checkpoint
 from eqx_impl.runs.run_folder import CHECKPOINT, read_config
-from eqx_impl.simulation.adaptive import FixedStep
-from eqx_impl.simulation.experiment import Preparation, run_experiment
-from eqx_impl.simulation.protocol import read_protocol
-from eqx_impl.simulation.schedule import make_schedule
-from eqx_impl.simulation.stream import LiveTeacher, Stream
 from eqx_impl.training.building import start_training
-from eqx_impl.training.epoch import as_targets
 from eqx_impl.training.evaluation import original_data
+from eqx_impl.training.streaming import StreamTrainer
 
 STIMULI, SECONDS, DELAY, STEP = 6, 0.15, 0.07, 0.001
 
 
-def recorded(trainer: Any, state: Any, inputs: Any, targets: Any) -> dict[str, np.ndarray]:
-    """(steps, cells) of a stream. The simulator records each stimulus from where that has got."""
-    network, living, found = state.network, state.memory, []
-    protocol = read_protocol({"duration": SECONDS, "step": STEP, "control": {"start": DELAY}})
-    schedule = make_schedule(protocol, [{}], inputs.dtype, spiking=True)
-    show, record = Compiled(Stream.show), Compiled(run_experiment)
-    for x, target in zip(inputs[:, None], targets[:, None], strict=True):
-        teacher = LiveTeacher(trainer.stream, target, True)
-        on = Preparation(trainer.circuit, network, x, living.state, teacher)
-        found.append(record(on, schedule, FixedStep(STEP), ("output", "vip_1"))[0])
-        lesson = living, x, target, trainer.plasticity
-        network, living, *_ = show(trainer.stream, trainer.circuit, network, *lesson)
-    return {name: np.concatenate([one[name][0, :-1] for one in found]) for name in found[0]}
+def recorded(trainer: Any, state: Any, inputs: Any, labels: Any) -> dict[str, np.ndarray]:
+    """(steps, cells) of a stream, while it learns."""
+    learn, found = Compiled(StreamTrainer.learn), []
+    for x, label in zip(inputs[:, None], labels[:, None], strict=True):
+        state, history = learn(trainer, state, x, label, jax.random.key(0))
+        seen = {"output": history.output, "vip_1": history.signals.layers[0].r["vip"]}
+        found.append(seen | {f"spikes_{name}": x for name, x in history.spikes.items()})
+    return {name: np.concatenate([one[name] for one in found]) for name in found[0]}
 
 
 def main(run: Path, out: Path) -> None:
@@ -47,7 +37,7 @@ def main(run: Path, out: Path) -> None:
     trainer, fresh = start_training(config.settings, config.encoding)
     state = read_checkpoint(run / CHECKPOINT, fresh)[0]
     inputs, labels = (x[:STIMULI] for x in original_data(run).test)
-    traces = recorded(trainer, state, inputs, as_targets(state.network, labels, 0.99))
+    traces = recorded(trainer, state, inputs, labels)
     time = np.arange(len(traces["output"])) * STEP
 
     figure, axes = panels(5, 1, (9, 1.15), sharex=True, height_ratios=[1, 2, 1, 1, 1.3])

@@ -23,21 +23,28 @@ import typer
 from record import record
 from stream_picture import recorded
 
-from eqx_impl import open_loop_state
+from disinhibit import Settings, System
 from eqx_impl._support.compiling import Compiled
 from eqx_impl.data.dataset import Dataset, prepare
 from eqx_impl.data.sources import read_source
 from eqx_impl.runs.config_file import read_config_file
-from eqx_impl.simulation.adaptive import FixedStep
-from eqx_impl.simulation.experiment import Preparation, run_experiment
+from eqx_impl.simulation.experiment import Experiment, FixedSteps, run_experiment
 from eqx_impl.simulation.protocol import read_protocol
 from eqx_impl.simulation.schedule import make_schedule
-from eqx_impl.training import Settings
 from eqx_impl.training.building import start_training
 from eqx_impl.training.epoch import as_targets, run_epoch, split_key
+from eqx_impl.training.own_parts import with_named_parts
 
 HERE = Path(__file__).parent
 STIMULI, LEARNED = 1000, 10_000
+DEEP = {  # As in stream_deep.toml.
+    "hidden": (256, 256, 256),
+    "init_gain": 1.5,
+    "alpha": 0.1,
+    "learning_rate": 0.2,
+    "readout_rate": 0.02,
+    "weight_decay": 2e-5,
+}
 
 Row = list[object]
 
@@ -58,7 +65,7 @@ def example(name: str, **changes: Any) -> Settings:
 
 def trained(settings: Settings, data: Dataset) -> tuple[Any, Any]:
     """The trainer, and its first state with the weights that it has learned."""
-    trainer, state = start_training(settings, data.encoding)
+    trainer, state = start_training(settings, data.encoding, with_named_parts(settings)[0])
     inputs, labels = (x[-LEARNED:] for x in data.train)
     end = run_epoch(trainer, state, inputs.astype(settings.dtype), labels)[0]
     return trainer, dataclasses.replace(state, network=end.network)
@@ -71,16 +78,17 @@ def ours(settings: Settings, data: Dataset, stimuli: int) -> tuple[float, Any, d
     inputs = inputs.astype(settings.dtype)
     seconds, (end, *_) = timed(partial(run_epoch, trainer, state, inputs, labels))
     order = jax.random.permutation(split_key(state.key)[1], stimuli)
-    living: Any = state.memory
-    network, rates, u = state.network, trainer.plasticity.rates, living.state.layers[0]
+    network, rates, u = state.network, trainer.plasticity.rates, state.memory.state.layers[0]
     problem = {
         "inputs": inputs[order],
         "targets": as_targets(network, labels[order], settings.soft_target),
         "weights": network.weights[0],
-        "biases": network.biases[0],
+        "biases": np.concatenate(network.biases),
         "readout": network.readout,
-        "backward": network.backward[0],
-        "phases": np.concatenate([u.get(f"_{n}_phase", u[n]) for n in ("exc", "inh")]),
+        "backward": network.backward[-1],
+        "between": np.array(network.weights[1:]),
+        "between_backward": np.array(network.backward[:-1]),
+        "phases": np.concatenate([u.get(f"{n}_phase", u[n]) for n in ("exc", "inh")]),
         "alpha": settings.alpha,
         "rate": rates.weights[0],
         "readout_rate": rates.readout,
@@ -94,17 +102,23 @@ def ours(settings: Settings, data: Dataset, stimuli: int) -> tuple[float, Any, d
 
 def in_c(problem: dict[str, Any]) -> dict[str, Any]:
     (cells, inputs), outputs = problem["weights"].shape, len(problem["readout"])
-    sizes = {"N": cells, "INPUTS": inputs, "OUTPUTS": outputs, "SPIKES": int(problem["spikes"])}
+    layers, spikes = len(problem["between"]) + 1, int(problem["spikes"])
+    sizes = {"N": cells, "INPUTS": inputs, "OUTPUTS": outputs, "SPIKES": spikes, "LAYERS": layers}
+    names = ["inputs", "targets", "weights", "biases", "readout", "backward"]
+    names += ["between", "between_backward"] if layers > 1 else ["phases"]
     flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fPIC", "-shared"]
     with tempfile.TemporaryDirectory() as folder:
         defined = [f"-D{name}={size}" for name, size in sizes.items()]
-        source, library = str(HERE / "peers/stream.c"), f"{folder}/stream.so"
+        source = str(HERE / "peers" / ("deep_stream.c" if layers > 1 else "stream.c"))
+        library = f"{folder}/stream.so"
         subprocess.run(["cc", *flags, *defined, source, "-o", library, "-lm"], check=True)
         loop = ctypes.CDLL(library).stream
 
     def run() -> dict[str, Any]:
-        arrays = {name: np.array(problem[name], "float32", order="C") for name in list(problem)[:7]}
-        numbers = (ctypes.c_float(problem[name]) for name in list(problem)[7:11])
+        arrays = {name: np.array(problem[name], "float32", order="C") for name in names}
+        numbers = (
+            ctypes.c_float(problem[name]) for name in ("alpha", "rate", "readout_rate", "decay")
+        )
         loop(len(arrays["inputs"]), *(x.ctypes for x in arrays.values()), *numbers)
         return arrays
 
@@ -132,6 +146,12 @@ def speeds(brian: Path, data: Dataset) -> Iterator[Row]:
         peers = in_c(problem), in_brian(brian, "stream", problem)
         times = (1000 * float(x) / STIMULI for x in (seconds, *(peer["seconds"] for peer in peers)))
         yield [f"{name}: milliseconds for a stimulus", *times]
+    own_rule = example("stream", rule=f"{HERE.parent}/examples/trace_rule.py:OwnTrace")
+    seconds = ours(own_rule, data, STIMULI)[0]
+    yield ["stream, a user's copy of the rule: milliseconds", 1000 * seconds / STIMULI, "", ""]
+    seconds, _, problem = ours(example("stream", **DEEP), data, STIMULI)
+    times = (1000 * x / STIMULI for x in (seconds, in_c(problem)["seconds"]))
+    yield ["stream, three layers: milliseconds", *times, ""]
 
 
 def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> Iterator[Row]:
@@ -145,6 +165,11 @@ def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> Iterator[Row]:
             yield [f"{name}: relative difference of the weight change", "", *apart]
             if settings.spikes:
                 traces = recorded(trainer, state, problem["inputs"], problem["targets"])
+    with jax.enable_x64(True):
+        settings = example("stream", **DEEP | {"hidden": (16, 16, 16)}, dtype="float64")
+        _, (_, _, end), problem = ours(settings, data, stimuli)
+        apart_in_c = distance(problem, end, in_c(problem))
+        yield ["three layers: relative difference of the weight change", "", apart_in_c, ""]
     for name in ("exc", "inh"):
         fired, events = traces[f"spikes_{name}_1"] > 0, peers[1][name]
         cells, times = events[events[:, 1] < 0.15 * stimuli - 5e-4].T
@@ -158,15 +183,16 @@ def simulator(
 ) -> Iterator[Row]:
     trainer, state = trained(Settings(), data)
     circuit, network, x = trainer.circuit, state.network, jax.device_put(data.train.inputs[:1])
-    rest = open_loop_state(circuit, network, x)
+    system = System(circuit, network)
+    start = system.steady_state(x)
     pulse = {"population": "inh", "start": duration / 4, "stop": duration / 2, "current": 2.0}
     protocol = read_protocol({"duration": duration, "step": step, "stimulate": pulse})
-    schedule = make_schedule(protocol, [{"exc": 256, "inh": 256}], "float32")
-    on = Preparation(circuit, network, x, rest)
-    run = partial(Compiled(run_experiment), on, schedule, FixedStep(step), ("output",))
-    seconds, (traces, _) = timed(run)
+    schedule = make_schedule(protocol, system.sizes, x.shape[1], "float32")
+    experiment = Experiment(system, start, x, None, schedule, ("output",))
+    steps, key = FixedSteps.of(protocol, "float32"), jax.random.key(0)
+    seconds, (traces, *_) = timed(partial(Compiled(run_experiment), experiment, steps, key))
     problem = {"drive": network.weights[0] @ x[0] + network.biases[0], "readout": network.readout}
-    problem |= {"u_exc": rest.u_exc[0][0], "u_inh": rest.u_inh[0][0], "output": rest.output[0]}
+    problem |= {"u_exc": start.u_exc[0][0], "u_inh": start.u_inh[0][0], "output": start.output[0]}
     theirs = in_brian(brian, "pulse", problem | {"duration": duration, "step": step})
     output = np.asarray(traces["output"][0, :-1])
     moved, apart = np.ptp(output, axis=0).max(), np.abs(output - theirs["output"]).max()

@@ -60,6 +60,10 @@ class FactoredMatrix(eqx.Module):
 
     Jacobians and feedback weights have this form. Either factor may be shared by the whole batch,
     which spares the last hidden layer and averaged feedback a (batch, outputs, units) array.
+
+    Args:
+        rows: An array (outputs, units), or one such for each sample.
+        scale: A factor for each unit, as (batch, units) or (1, units).
     """
 
     rows: Float[Array, "outputs units"] | Float[Array, "batch outputs units"]

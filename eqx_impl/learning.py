@@ -112,7 +112,7 @@ class Learner(eqx.Module):
         update, memory = network_changes(
             circuit, network, self.rules, layers, readout, memory, self.reciprocal
         )
-        # A steady uᴵ is its excitation less q. Asking Q for q could cost a pass through the network.
+        # A steady uᴵ is its excitation less q. Asking Q could cost a pass through the network.
         spent = (
             cells.excitation(layer.r_exc) - layer.u["inh"] if cells.is_solved else layer.current
             for cells, layer in zip(microcircuits(circuit, network), layers, strict=True)

@@ -1,4 +1,4 @@
-"""A layer's cell types, as differential equations. Their steady state and gain follow from those."""
+"""A layer's cell types, as differential equations from which their steady state and gain follow."""
 
 import abc
 import dataclasses
@@ -45,7 +45,7 @@ class Microcircuit(eqx.Module):
 
     @abc.abstractmethod
     def velocity(self, u: Populations, r: Populations, drive: Array, current: Array) -> Populations:
-        """du/dt under the drive a and the feedback current q, which is as large as `inh` or `exc`."""
+        """du/dt under the drive a and the feedback current q. That is sized as `inh`, or `exc`."""
 
     def rates(self, u: Populations) -> Populations:
         """What each population sends. By default, all but `exc` fire as interneurons do."""

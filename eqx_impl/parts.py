@@ -59,7 +59,7 @@ class Connection(Protocol):
 
 
 class SolvedMicrocircuit(Protocol):
-    """A microcircuit of two populations that brings its own steady state and gain, as `Pair` does."""
+    """A microcircuit of two populations with its own steady state and gain, such as `Pair`."""
 
     def excitation(self, r_exc: Array) -> Array:
         """What each interneuron receives from the excitatory cells."""

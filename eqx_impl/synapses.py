@@ -1,4 +1,4 @@
-"""How any rule is applied, in batches and in time: what it sees, what it keeps, what it asks for."""
+"""How any rule is applied, in batches and in time: what it sees, keeps and asks for."""
 
 import dataclasses
 from collections.abc import Sequence

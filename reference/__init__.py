@@ -9,12 +9,12 @@ Read in this order:
 
 1. `activation`   how a potential becomes a firing rate
 2. `dynamics`     the pairs, the readout and the controller, as differential equations
-3. `equilibrium`  where they come to rest, without control and with it
+3. `equilibrium`  their steady states, without control and with it
 4. `feedback`     which interneurons the controller should nudge, and how hard
 5. `plasticity`   the learning rules
 6. `learning`     all of it as one learning step
 
-Then `online` learns without waiting for rest. These files are the paper and nothing else.
+Then `online` learns without waiting for one. These files are the paper and nothing else.
 `extensions/` holds what we add to it.
 
 All numbers are float64, times are in seconds, and functions take one sample unless they say batch.

@@ -77,7 +77,7 @@ def softmax(output: Vector) -> Vector:
 
 
 def soft_targets(label: int, classes: int, confidence: float = 0.99) -> Vector:
-    """A target that a softmax can reach. For a one-hot target the controller would never rest.
+    """A target that a softmax can reach. For a one-hot target the controller would never stop.
 
     >>> soft_targets(1, classes=3).round(3).tolist()
     [0.005, 0.99, 0.005]

@@ -1,4 +1,4 @@
-"""3. Where the circuit comes to rest while one stimulus is shown.
+"""3. The steady state of the circuit while one stimulus is shown.
 
 The `ode` solver lets time run, as the paper does. The `direct` solver sets every derivative to
 zero and solves the equations that remain.
@@ -32,7 +32,7 @@ class Equilibrium(NamedTuple):
 
 
 def pair_equilibrium(circuit: Circuit, drive: Vector, current: Vector) -> Vector:
-    """The uᴱ at which a pair rests: the root of u + φI(φE(u) − q) = a.
+    """A pair's steady uᴱ: the root of u + φI(φE(u) − q) = a.
 
     The left side rises with u, so there is one root, and bisection finds it. Without control, the
     default interneuron halves its partner's rate:
@@ -56,7 +56,7 @@ def pair_equilibrium(circuit: Circuit, drive: Vector, current: Vector) -> Vector
 def forward_pass(
     circuit: Circuit, network: Network, inputs: Vector, currents: list[Vector], control: Vector
 ) -> State:
-    """The resting state if the control signal were held constant: each layer fixes the next."""
+    """The steady state if the control signal were held constant: each layer fixes the next."""
     u_exc, u_inh, rate = [], [], inputs
     for weights, bias, current in zip(network.weights, network.biases, currents, strict=True):
         u_exc.append(pair_equilibrium(circuit, weights @ rate + bias, current))
@@ -88,7 +88,7 @@ def closed_loop(
 ) -> Equilibrium:
     """Rest under control, which is switched on in the open-loop state `start`.
 
-    At rest c_int = e, so c = (k_p + k_i) e: only the sum of the gains matters. As c fixes every
+    There c_int = e, so c = (k_p + k_i) e: only the sum of the gains matters. As c fixes every
     neuron, and with them e, this is one equation in c.
     """
 
@@ -111,7 +111,7 @@ def closed_loop(
 
 
 def nudged(state: State) -> State:
-    """Without a nudge, a circuit that starts on an unstable fixed point would seem to rest."""
+    """Without a nudge, a circuit that starts on an unstable fixed point would seem steady."""
     return state._replace(output=state.output + 1e-5 * np.cos(np.arange(len(state.output))))
 
 

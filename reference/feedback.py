@@ -55,22 +55,22 @@ def feedback_weights(jacobians: list[Matrix], alpha: float) -> list[Matrix]:
 def per_sample_feedback(
     circuit: Circuit,
     network: Network,
-    rest: list[State],
+    steady: list[State],
     alpha: float = 1.0,
     kind: JacobianKind = "feedforward",
 ) -> list[list[Matrix]]:
-    """Each sample of a batch gets the Q of its own Jacobian, taken at rest before control."""
-    return [feedback_weights(jacobians(circuit, network, state, kind), alpha) for state in rest]
+    """Each sample of a batch gets the Q of its own Jacobian, taken before control."""
+    return [feedback_weights(jacobians(circuit, network, state, kind), alpha) for state in steady]
 
 
 def average_feedback(
     circuit: Circuit,
     network: Network,
-    rest: list[State],
+    steady: list[State],
     alpha: float = 1.0,
     kind: JacobianKind = "feedforward",
 ) -> list[list[Matrix]]:
     """All samples share the Q of the mean J. Real synapses could not change with every stimulus."""
-    batch = [jacobians(circuit, network, state, kind) for state in rest]
+    batch = [jacobians(circuit, network, state, kind) for state in steady]
     mean = [np.nanmean(layer, axis=0) for layer in zip(*batch, strict=True)]
-    return [feedback_weights(mean, alpha)] * len(rest)
+    return [feedback_weights(mean, alpha)] * len(steady)

@@ -83,15 +83,15 @@ def learn_from_batch(
     """
     # Show each stimulus without control. That state decides the feedback weights and the tangent.
     free = [open_loop(circuit, network, x, solver) for x in inputs]
-    rest = [equilibrium.state for equilibrium in free]
-    controllers = list(map(Controller, targets, feedback(circuit, network, rest)))
-    u_inh_open = zip(*(state.u_inh for state in rest), strict=True)
+    steady = [equilibrium.state for equilibrium in free]
+    controllers = list(map(Controller, targets, feedback(circuit, network, steady)))
+    u_inh_open = zip(*(state.u_inh for state in steady), strict=True)
     tangents = tangent([circuit.inhibitory.rate(np.array(layer)) for layer in u_inh_open])
 
     held, activities, readout, costs = [], [], [], []
     for n, (x, controller) in enumerate(zip(inputs, controllers, strict=True)):
         # Switch the controller on, and let the circuit settle again.
-        held.append(closed_loop(circuit, network, x, controller, rest[n], solver))
+        held.append(closed_loop(circuit, network, x, controller, steady[n], solver))
         state, control, _ = held[n]
         costs.append(control_cost([*controller.currents(control), control]))
 

@@ -1,6 +1,6 @@
 """Learning in continuous time, as in the paper's student-teacher task.
 
-Nothing waits for rest. The input keeps changing, and neurons, controller, weights and feedback
+Nothing waits to settle. The input keeps changing, and neurons, controller, weights and feedback
 weights all move together, each with its own time constant. The last layer of E/I pairs is the
 output: `readout` is a fixed, instant view of its rates (in the paper, the identity).
 """

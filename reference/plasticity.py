@@ -1,7 +1,7 @@
 """5. The learning rules.
 
-At rest uᴵ = rᴱ − q. So the controller's request to a unit is q = rᴱ − uᴵ, and a synapse that moves
-the unit that way makes the request unnecessary. Learning is the minimisation of control.
+At a steady state uᴵ = rᴱ − q. So the controller's request to a unit is q = rᴱ − uᴵ, and a synapse
+that moves the unit that way makes it unnecessary. Learning is the minimisation of control.
 """
 
 from collections.abc import Callable

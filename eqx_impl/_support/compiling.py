@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.extend.core
@@ -24,7 +24,7 @@ from .kernels import marking_loops
 Result = TypeVar("Result")
 
 # XLA otherwise keeps to 256-bit vectors on CPUs that have wider ones. Other devices ignore this.
-COMPILER_OPTIONS: dict[str, PyTree] = {"xla_cpu_prefer_vector_width": 512}
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 _PROGRAMS_KEPT = 6
 _CONTEXT = ("jax_enable_x64", "jax_default_device")

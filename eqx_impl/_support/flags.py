@@ -40,7 +40,7 @@ class Options(pydantic.BaseModel):
         frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
-    def __init__(self, /, **values: Any) -> None:
+    def __init__(self, /, **values: object) -> None:
         try:
             super().__init__(**values)
         except pydantic.ValidationError as error:
@@ -60,6 +60,6 @@ class Options(pydantic.BaseModel):
         """How a setting was declared."""
         return next(part for part in cls.model_fields[name].metadata if isinstance(part, Flag))
 
-    def replace(self, /, **changes: Any) -> Self:
+    def replace(self, /, **changes: object) -> Self:
         """A copy with some values changed, checked like the original."""
         return type(self)(**{**self.model_dump(), **changes})

@@ -8,7 +8,6 @@ kernel, and a mark on a call asks for the same for a larger one.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import TypeVar
 
 import jax
@@ -65,10 +64,26 @@ def marking_loops(is_wanted: bool) -> Iterator[list[str]]:
 def as_one_kernel(loop: Callable[[], Result]) -> Result:
     """What `loop` returns. It takes its arrays from outside, and its first result must be used."""
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    first, *others = jax.jit(partial(jax.core.eval_jaxpr, program.jaxpr))(program.consts)
     marked = _marked.get()
-    if marked is not None and all(map(_fits_in_a_kernel, operations(program.jaxpr))):
-        marked.append(loop.__name__)
-        # This marks the call that gave the value.
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    is_empty = any(x.size == 0 for x in (*program.consts, *jax.tree.leaves(shapes)))
+    if marked is None or is_empty or not all(map(_fits_in_a_kernel, operations(program.jaxpr))):
+        results = jax.core.eval_jaxpr(program.jaxpr, program.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    @jax.jit
+    def kernel(arrays: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array]]:
+        # XLA aborts if such a call has an argument that it does not read, so a bit of each is read.
+        return jax.core.eval_jaxpr(program.jaxpr, arrays), [_first_entry(x) for x in arrays]
+
+    (first, *others), read = kernel(program.consts)
+    first = set_xla_metadata(
+        first, xla_cpu_small_call="true", inlineable="false"
+    )  # Marks its call.
+    first, _ = jax.lax.optimization_barrier((first, read))
+    marked.append(loop.__name__)
     return jax.tree.unflatten(jax.tree.structure(shapes), [first, *others])
+
+
+def _first_entry(x: jax.Array) -> jax.Array:
+    is_key = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return (jax.random.key_data(x) if is_key else x).ravel()[0]

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .files import atomic_write
@@ -31,7 +32,7 @@ def panels(
     return figure, axes
 
 
-def legend(axis: Any, **options: Any) -> None:
+def legend(axis: Axes, **options: Any) -> None:
     """A small legend without a frame."""
     axis.legend(frameon=False, fontsize="small", title_fontsize="small", **options)
 

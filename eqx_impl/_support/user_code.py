@@ -111,7 +111,7 @@ def load(entry: str) -> Any:
     return known[name]
 
 
-def numbers_of(thing: Any) -> dict[str, Any]:
+def numbers_of(thing: object) -> dict[str, Any]:
     """The numbers of an object, a class or a function, by name; None where one has no default."""
     if inspect.isclass(thing) or inspect.isfunction(thing):
         given = inspect.signature(thing).parameters.values()

@@ -17,9 +17,12 @@ _PLAIN_NEWTON_STEPS, _MAX_STEPS = 12, 200
 
 
 class Assembly(eqx.Module):
-    """Each `size` cells in a row excite one interneuron, and each other by κ, with their mean rate.
+    """Excitatory cells in assemblies, each of which excites one interneuron with its mean rate.
 
-    Its resting state is unique if κ φE′ never exceeds 1.
+    Args:
+        size: The number of excitatory cells, next to each other in the layer, in an assembly.
+        kappa: The strength κ with which their mean rate excites them. The steady state is unique
+            if κ φE′ never exceeds 1.
     """
 
     size: int = eqx.field(static=True, default=1)
@@ -93,7 +96,7 @@ def assemblies(
     if kappa * steepest > 1:
         raise InputError(
             f"kappa must be at most 1 / beta_exc = {1 / steepest:g}. With more recurrent "
-            "excitation an assembly can have several resting states, or none."
+            "excitation an assembly can have several steady states, or none."
         )
     return Assembly(size, kappa)
 
@@ -108,7 +111,7 @@ def _balance(problem: Problem, shared: Array) -> tuple[Array, Array, Array]:
 
 @eqx.filter_custom_jvp
 def _shared_input(problem: Problem) -> Array:
-    """The s = κm − rᴵ that an assembly's cells all get at rest; NaN if none was found."""
+    """The steady s = κm − rᴵ that an assembly's cells all get; NaN if none was found."""
     _, inh, _, drives, current = problem
     eps, zeros = jnp.finfo(drives.dtype).eps, jnp.zeros_like(drives[0])
     Carry = tuple[Array, Array, Array, Array, int]

@@ -115,7 +115,7 @@ def _newton(exc: RateFunction, inh: RateFunction, drive: Array, current: Array |
         # Convergence is quadratic: a step of √eps leaves an error of eps.
         rounding = 8 * eps * (jnp.abs(drive) + jnp.abs(u) + slope_inh * jnp.abs(current))
         moving = jnp.abs(change) > jnp.sqrt(eps) / 4 + rounding
-        # The left side rises at least as fast as u, so the root is between u and u + lack.
+        # The left side rises at least as fast as u, so the root is between u and u + residual.
         low = jnp.maximum(low, u + jnp.minimum(residual, 0))
         high = jnp.minimum(high, u + jnp.maximum(residual, 0))
         slow = (count > _PLAIN_NEWTON_STEPS) & (count % 2 == 1)

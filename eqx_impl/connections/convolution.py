@@ -19,9 +19,15 @@ _CACHED_ENTRIES = 2**19
 
 
 class Convolution(eqx.Module):
-    """Kernels that slide over the `extent` of the layer below, which has `channels` at each place.
+    """Kernels that slide over the layer below. Its own units are numbered with the channel last.
 
-    Its own units are numbered with the channel last. Only the input may have its channels first.
+    Args:
+        extent: The size of the layer below along each axis of position.
+        channels: The number of cells that it has at each position.
+        kernel: The size of a kernel along each axis.
+        stride: The distance between two positions of the kernel.
+        padding: The width of the zeros around the layer below.
+        channels_first: Whether that layer has its channels first. Only the input may.
     """
 
     extent: tuple[int, ...] = eqx.field(static=True, converter=tuple)

@@ -16,7 +16,10 @@ _SPARE_INHIBITION = 0.1
 class Dale(eqx.Module):
     """a = W r − g Σr + b with W ≥ 0 and g ≥ 0, where the sum is over a cell's own inputs.
 
-    A row of the weights is a cell's W, flattened, and then its g. `wiring` says where inputs lie.
+    A row of the weights is a cell's W, flattened, and then its g.
+
+    Args:
+        wiring: Where a cell's inputs lie, such as `Dense()` or a `Convolution`.
     """
 
     wiring: Connection = Dense()

@@ -14,7 +14,15 @@ LayerUpdate = tuple[Weights, Float[Array, " units"]]
 
 
 def hebbian(post: Units, r_pre: Pre) -> LayerUpdate:
-    """The batch means of post · preᵀ for the weights, and of post for the biases."""
+    """The Hebbian change of a dense layer.
+
+    Args:
+        post: The postsynaptic factor, as (batch, units).
+        r_pre: The presynaptic rates, as (batch, pre).
+
+    Returns:
+        The batch means of post · preᵀ for the weights, and of post for the biases.
+    """
     post = post / len(post)
     return einsum("bu,bp->up", post, r_pre), post.sum(axis=0)
 

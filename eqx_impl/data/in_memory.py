@@ -23,10 +23,19 @@ def from_arrays(
     *,
     groups: ArrayLike | str | None = None,
 ) -> Source:
-    """Data for `train`, with the sample first. Labels may be numbers or strings.
+    """A data set from arrays or data frames.
 
-    A data frame is read like a table in a file, and its columns are known by name from then on.
-    `groups` has each sample's trial or animal, or names that column. No group is in two splits.
+    Args:
+        x: The inputs, with the sample first. A data frame is read like a table in a file, and its
+            columns are known by name from then on.
+        y: The labels, as numbers or strings, or the targets of a regression.
+        x_test: The inputs of a test set. By default one is held out.
+        y_test: Its labels or targets.
+        groups: Each sample's trial or animal, or the name of that column. No group is in two
+            splits.
+
+    Returns:
+        The `data` for `train`.
     """
     if (x_test is None) != (y_test is None):
         raise InputError("Give both x_test and y_test, or neither.")

@@ -112,9 +112,9 @@ class Table:
         if self.is_text(name) and missing is not None and missing.any():
             cells = pc.if_else(missing, None, cells)
         values = parse_numbers(cells, decimal) if self.is_text(name) else self._typed(name)
-        sound = np.isfinite(values).reshape(len(values), -1).all(axis=1)
-        if not (sound := sound if missing is None else sound | missing).all():
-            row = int(sound.argmin())
+        is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        if not (is_finite := is_finite if missing is None else is_finite | missing).all():
+            row = int(is_finite.argmin())
             advice = "If it means that a value is missing, name it with --missing-marks."
             if np.isnan(values).all():
                 advice = "Remove any unit, or leave the column out with --ignore."

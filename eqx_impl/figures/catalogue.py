@@ -67,7 +67,7 @@ def write_figure(stem: Path, numbers: dict[str, Any], figure: Figure) -> list[Pa
     return [png, pdf, json]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Arrays as lists, with null for a number that is not defined."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()

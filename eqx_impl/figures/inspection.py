@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._linalg import take
@@ -98,8 +99,8 @@ def compute(
         chosen = list(dict.fromkeys([*by_cost[: (stability_samples + 1) // 2], *settled]))[
             :stability_samples
         ]
-        rest = step.open_loop.state
-        estimated = sum(u.shape[1] for u in jax.tree.leaves(rest.layers)) > _LARGEST_MATRIX
+        steady = step.open_loop.state
+        estimated = sum(u.shape[1] for u in jax.tree.leaves(steady.layers)) > _LARGEST_MATRIX
         if estimated:
             abscissa = list(np.asarray(_growth(circuit, network, inputs, step, np.array(chosen))))
         else:
@@ -153,7 +154,7 @@ def _layer_measures(
 
 @Compiled
 def _matrix(
-    circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
+    circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: jax.Array
 ) -> jax.Array:
     inputs, root = take((inputs, step.closed_loop.state), sample)
     return linearised_dynamics(circuit, network, inputs, root, step.controller.take(sample))[0]
@@ -161,7 +162,7 @@ def _matrix(
 
 @Compiled
 def _growth(
-    circuit: Circuit, network: Network, inputs: Inputs, step: Step, samples: Any
+    circuit: Circuit, network: Network, inputs: Inputs, step: Step, samples: jax.Array
 ) -> jax.Array:
     inputs, root = take((inputs, step.closed_loop.state), samples)
     return growth_rate(circuit, network, inputs, root, step.controller.take(samples))
@@ -169,7 +170,7 @@ def _growth(
 
 @Compiled
 def _traces(
-    circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: Any
+    circuit: Circuit, network: Network, inputs: Inputs, step: Step, sample: jax.Array
 ) -> tuple[dict[str, Any], jax.Array]:
     """The rates of each layer's most controlled pairs, and c, from the moment control begins.
 
@@ -274,7 +275,7 @@ def plot(numbers: dict[str, Any]) -> Figure:
     return figure
 
 
-def _plot_kernels(axis: Any, kernels: np.ndarray) -> None:
+def _plot_kernels(axis: Axes, kernels: np.ndarray) -> None:
     """Tiles, each scaled to its own largest weight. Three channels of an image are its colours."""
     if kernels.ndim == 3:  # A signal's kernel is shown as channels by time.
         tiles, what = kernels.mT[..., None], "channels × time"

@@ -115,7 +115,9 @@ def plot(numbers: dict[str, Any]) -> Figure:
 
 
 @partial(jax.jit, static_argnums=0)
-def _sweep(model: Callable[..., Any], inputs: Array, condition: Condition) -> Any:
+def _sweep(
+    model: Callable[[Array, Condition], tuple[Array, Array]], inputs: Array, condition: Condition
+) -> tuple[Array, Array]:
     return jax.vmap(model, in_axes=(0, None))(inputs, condition)
 
 

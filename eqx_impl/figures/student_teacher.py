@@ -162,11 +162,11 @@ def _traces(
     learning: OnlineLearning, learned: OnlineState, inputs: Signal, targets: Signal
 ) -> dict[str, np.ndarray]:
     """The first window again, with the weights frozen as in `learned`."""
-    rest = initial_online_state(CIRCUIT, learning, learned.network, inputs(jnp.zeros(())))
+    steady = initial_online_state(CIRCUIT, learning, learned.network, inputs(jnp.zeros(())))
     run = (
         CIRCUIT,
         learning,
-        dataclasses.replace(rest, feedback=learned.feedback),
+        dataclasses.replace(steady, feedback=learned.feedback),
         inputs,
         targets,
         _TIMES,

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._support.errors import RunError
@@ -102,7 +104,7 @@ def by_condition(curves: Sequence[Curve]) -> tuple[list[Curve], list[Curve], lis
     )
 
 
-def draw_curves(axis: Any, curves: Sequence[Curve], palette: str, labels: Sequence[str]) -> None:
+def draw_curves(axis: Axes, curves: Sequence[Curve], palette: str, labels: Sequence[str]) -> None:
     """Curves in shades of one colour, with filled stable and hollow unstable fixed points."""
     axis.axhline(0, color="grey", linewidth=0.6)
     for one, colour, label in zip(curves, shades(palette, len(curves)), labels, strict=True):
@@ -118,7 +120,7 @@ def draw_curves(axis: Any, curves: Sequence[Curve], palette: str, labels: Sequen
             axis.plot(one["target"], 0.03, "v", color=colour, transform=place)
 
 
-def draw_condition(axis: Any, condition: int, curves: Sequence[Curve]) -> None:
+def draw_condition(axis: Axes, condition: int, curves: Sequence[Curve]) -> None:
     """One condition's curves, framed around their fixed points rather than their steep ends."""
     labels = (
         lambda c: f"target {c['target']:g}",
@@ -133,7 +135,7 @@ def draw_condition(axis: Any, condition: int, curves: Sequence[Curve]) -> None:
     axis.set(xlim=(-0.3, max(one["rate"][-1] for one in curves)), ylim=(-1.5 * reach, 1.8 * reach))
 
 
-def draw_inverse(axis: Any, curves: Sequence[Curve]) -> None:
+def draw_inverse(axis: Axes, curves: Sequence[Curve]) -> None:
     """φ⁻¹ with the lines that stand in for it."""
     rates = np.geomspace(0.01, 4, 200)
     axis.plot(rates, PHI.inverse(jnp.asarray(rates)), color="black", label=r"$\phi^{-1}$")
@@ -147,7 +149,7 @@ def shades(palette: str, count: int) -> np.ndarray:
     return np.asarray(colormaps[palette](np.linspace(0.85, 0.45, count)))
 
 
-def add_marker_key(figure: Any) -> None:
+def add_marker_key(figure: Figure) -> None:
     """What the dots and triangles mean."""
     keys = [
         Line2D(

@@ -22,19 +22,19 @@ class Pullback(eqx.Module):
     circuit: Circuit
     network: Network
     inputs: Inputs
-    rest: State
+    steady: State
     kind: JacobianKind = eqx.field(static=True)
 
     def __call__(self, v: Outputs) -> Layers:
         rows = apply(self.network.readout.T, v)[:, None]
         products = backward_pass(
-            self.circuit, self.network, self.inputs, self.rest, rows, self.kind
+            self.circuit, self.network, self.inputs, self.steady, rows, self.kind
         )[1]
         return tuple(product.dense()[:, 0] for product in products)
 
     def row(self, unit: Float[Array, " outputs"]) -> Layers:
         """One output's row of every sample's J."""
-        return self(jnp.broadcast_to(unit, self.rest.output.shape))
+        return self(jnp.broadcast_to(unit, self.steady.output.shape))
 
 
 class ScaledPullback(eqx.Module):
@@ -47,8 +47,8 @@ class ScaledPullback(eqx.Module):
         return tuple(scale * q for scale, q in zip(self.scale, self.pullback(x), strict=False))
 
     def take(self, samples: Samples) -> "ScaledPullback":
-        inputs, rest = take((self.pullback.inputs, self.pullback.rest), samples)
-        pullback = dataclasses.replace(self.pullback, inputs=inputs, rest=rest)
+        inputs, steady = take((self.pullback.inputs, self.pullback.steady), samples)
+        pullback = dataclasses.replace(self.pullback, inputs=inputs, steady=steady)
         return ScaledPullback(pullback, take(self.scale, samples))
 
 

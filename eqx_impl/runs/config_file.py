@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._support.errors import InputError, did_you_mean
 from .._support.files import check_format, read_document
+from .._support.flags import Values
 from ..data.options import DataOptions
 from . import run_folder
 from .settings import PARTS, Settings, with_absolute_paths, with_dotted_keys
@@ -22,7 +23,7 @@ class Request(NamedTuple):
 
 
 def resolve_request(
-    flags: dict[str, Any], config: Path | None = None, code: Sequence[Path] = (), **defaults: Any
+    flags: Values, config: Path | None = None, code: Sequence[Path] = (), **defaults: object
 ) -> Request:
     """Defaults, overridden in turn by an earlier run's settings, the `config` file and `flags`.
 
@@ -42,7 +43,7 @@ def resolve_request(
 
 def read_config_file(
     path: Path, code: Sequence[Path] = (), overridden: Collection[str] = ()
-) -> dict[str, Any]:
+) -> Values:
     """The values in a TOML file, or in a run's `config.json`. Paths are relative to the file."""
     document = read_document(path)
     if "settings" in document and "encoding" in document:
@@ -74,7 +75,7 @@ def read_config_file(
 
 def _stored_settings(
     path: Path, code: Sequence[Path], overridden: Collection[str], without: set[str] | None = None
-) -> dict[str, Any]:
+) -> Values:
     config = run_folder.read_config(path)
     if custom := [
         c for c in config.custom if c != "custom data" or "dataset" not in (without or ())

@@ -130,7 +130,7 @@ def stored_config(folder: Path | None) -> RunConfig | None:
     return read_config(folder) if folder and (folder / CONFIG).is_file() else None
 
 
-def custom_names(**passed_in: Any) -> dict[str, str]:
+def custom_names(**passed_in: object) -> dict[str, str]:
     """What a run records of the objects that it was given, so that a resume can ask for them."""
 
     def name(value: Any) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -53,8 +53,8 @@ class Adaptive(eqx.Module):
         self,
         field: Field,
         start: PyTree,
-        begin: PyTree,
-        times: PyTree,
+        begin: Array | float,
+        times: Any,
         observe: Field | None = None,
     ) -> Path:
         """Integrate from `begin` to the last of the `times`, and `observe` at each of them."""

@@ -67,7 +67,7 @@ class Experiment(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Variables as (times, cells), spike counts as (steps, cells), and the change of the weights."""
+    """Variables as (times, cells), spike counts as (steps, cells), and the weights' change."""
 
     variables: dict[str, Array]
     spikes: dict[str, Array]
@@ -75,7 +75,7 @@ class Outcome(NamedTuple):
 
 
 class FixedSteps(NamedTuple):
-    """Steps from each of the `marks` to the next. A record shows the last mark that is not later."""
+    """Steps from each of the `marks` to the next. A record shows the last mark until then."""
 
     marks: Float[np.ndarray, " steps+1"]
     lengths: Float[np.ndarray, " steps"]

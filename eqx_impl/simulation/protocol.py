@@ -31,7 +31,7 @@ class _Table(pydantic.BaseModel, frozen=True, extra="forbid", allow_inf_nan=Fals
 class Stretch(_Table, frozen=True):
     """From `start` until just before `stop`; by default, throughout."""
 
-    start: Number = 0
+    start: Number = 0.0
     stop: Number | None = None
 
 

@@ -93,7 +93,7 @@ def _fire(
     if periods.keys() != left.keys():
         raise InputError("This state does not fit the system. Take it from system.steady_state.")
     is_held = {name: time > dt / 2 for name, time in left.items()}
-    # `fire` may change other variables too, so a refractory cell must not seem to be above threshold.
+    # `fire` may change other variables too, so a refractory cell must seem below threshold.
     masked = {
         name: jnp.where(held, _FAR_BELOW_THRESHOLD, u[name]) for name, held in is_held.items()
     }

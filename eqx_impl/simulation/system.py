@@ -219,7 +219,7 @@ class System(eqx.Module):
 
     @at_full_precision
     def velocity(self, state: State, stimulus: Stimulus) -> State:
-        """The time derivative of the state, without noise or spikes. An ODE solver can follow it."""
+        """The time derivative of the state, without noise or spikes, for any ODE solver."""
         signals = self.signals(state, stimulus)
         d = state_velocity(self.circuit, self.network, state, signals)
         if stimulus.currents:

@@ -1,12 +1,12 @@
 """Derivatives of an equilibrium from the equations that it solves, however it was found."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._linalg import at_full_precision, finite_samples, kept, take
 from ..dynamics import Circuit, Controller, Network, Outputs, State, drive, output_error
@@ -20,7 +20,7 @@ class Loop(NamedTuple):
     network: Network
     first_drive: Float[Array, "batch units"]
     controller: Controller
-    start: State  # The open-loop rest, near which a layer's rest is sought.
+    start: State  # The open-loop steady state, near which a layer's own is sought.
 
     @classmethod
     def of(
@@ -66,7 +66,7 @@ class Loop(NamedTuple):
 
 
 @at_full_precision
-def solve_implicitly(solve: Callable[..., Equilibrium], loop: Loop, *more: Any) -> Equilibrium:
+def solve_implicitly(solve: Callable[..., Equilibrium], loop: Loop, *more: PyTree) -> Equilibrium:
     """`solve(loop, *more)`, differentiable in either mode. Only `loop` may decide the root."""
     return _solve(loop, stopped(more), solve=solve)
 
@@ -78,25 +78,27 @@ def as_open_loop_root(state: State, problem: tuple[Circuit, Network, Array]) -> 
 
 
 @as_open_loop_root.def_jvp
-def _open_loop_jvp(primals: Any, tangents: Any) -> tuple[State, State]:
+def _open_loop_jvp(primals: PyTree, tangents: PyTree) -> tuple[State, State]:
     return as_open_loop_root(*primals), eqx.filter_jvp(open_loop_state, primals[1], tangents[1])[1]
 
 
-def stopped(tree: Any) -> Any:
+def stopped(tree: PyTree) -> PyTree:
     """The tree, with no derivative through its arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 @eqx.filter_custom_jvp
-def _solve(loop: Loop, more: tuple[Any, ...], *, solve: Callable[..., Equilibrium]) -> Equilibrium:
+def _solve(
+    loop: Loop, more: tuple[PyTree, ...], *, solve: Callable[..., Equilibrium]
+) -> Equilibrium:
     return solve(loop, *more)
 
 
 @_solve.def_jvp
 @at_full_precision
 def _solve_jvp(
-    primals: Any, tangents: Any, *, solve: Callable[..., Equilibrium]
-) -> tuple[Equilibrium, Any]:
+    primals: PyTree, tangents: PyTree, *, solve: Callable[..., Equilibrium]
+) -> tuple[Equilibrium, PyTree]:
     """F stays zero, so dc = −(dF/dc)⁻¹ ∂F."""
     (loop, _), (d_loop, _) = primals, tangents
     found = _solve(*primals, solve=solve)

@@ -1,4 +1,4 @@
-"""Step a batch to rest with any Diffrax method, each sample on a clock of its own.
+"""Settle a batch with any Diffrax method, each sample on a clock of its own.
 
 `diffeqsolve` has one clock, so a stiff or broken sample would hold up the others. Mapping it over
 the samples is far slower, both to compile and to run.
@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg import largest
 from .._support.errors import InputError
@@ -39,7 +39,7 @@ class Progress(NamedTuple):
     residual: PerSample
     time: PerSample
     length: PerSample
-    method_state: Any
+    method_state: PyTree
     any_rejected: Bool[Array, ""]
     steps: Array | int
 

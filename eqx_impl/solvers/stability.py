@@ -21,7 +21,18 @@ def linearised_dynamics(
     state: State,
     controller: Controller | None = None,
 ) -> Float[Array, "batch variables variables"]:
-    """The matrix A in d(δs)/dt = A δs. Variables run: every uᴱ, every uᴵ, y, c_int, others."""
+    """The matrix A in d(δs)/dt = A δs, for a small departure δs from a state.
+
+    Args:
+        circuit: The cells and the controller's constants.
+        network: The weights.
+        inputs: An array (batch, inputs).
+        state: Usually a steady state.
+        controller: The targets and the feedback. Without it the loop is open.
+
+    Returns:
+        Each sample's A, in 1/s. The variables are every uᴱ, every uᴵ, y, c_int, and any others.
+    """
     linear, flat = _linearise(circuit, network, inputs, state, controller)
     basis = jnp.eye(flat.shape[1], dtype=flat.dtype)
     return jax.vmap(lambda unit: linear(jnp.broadcast_to(unit, flat.shape)), out_axes=2)(basis)
@@ -33,7 +44,14 @@ def eigenvalues(matrix: Float[Array, "batch n n"]) -> Complex[Array, "batch n"]:
 
 
 def spectral_abscissa(matrix: Float[Array, "batch n n"]) -> Float[Array, " batch"]:
-    """The largest real part of an eigenvalue. The fixed point attracts if it is negative."""
+    """The largest real part of an eigenvalue.
+
+    Args:
+        matrix: From `linearised_dynamics`.
+
+    Returns:
+        Each sample's, in 1/s. Its steady state attracts if this is negative.
+    """
     return eigenvalues(matrix).real.max(axis=-1)
 
 

@@ -7,10 +7,11 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._support.errors import InputError, did_you_mean
 from .._support.files import check_format, read_document
+from .._support.flags import Values
 from ..runs.settings import Settings, unused_settings, with_absolute_paths, with_dotted_keys
 
 FORMAT = 1
@@ -30,7 +31,7 @@ class Entry(NamedTuple):
 
 def table1_entries(seeds: int, data: Mapping[str, str], epochs: int = 50) -> list[Entry]:
     """Both data sets and depths, by backprop and by both rules with both kinds of feedback."""
-    grid: dict[str, list[Any]] = {
+    grid: dict[str, list[object]] = {
         "dataset": ["mnist", "fashion-mnist"],
         "hidden": [[256], [256] * 3],
         "rule": ["backprop", "exact", "linear"],
@@ -80,8 +81,8 @@ def read_entries(
 
 
 def expand(
-    grids: Sequence[dict[str, Any]],
-    common: dict[str, Any],
+    grids: Sequence[Values],
+    common: Values,
     seeds: Sequence[int],
     data: Mapping[str, str],
     base: Path = Path(),
@@ -116,7 +117,7 @@ def _entry(settings: Settings, columns: list[str], data: Mapping[str, str], base
     settings = settings.replace(numbers=numbers)
     labels = {key: "" if key in unused else _label(settings.value(key)) for key in columns}
 
-    # The name depends on this entry's settings alone, so that a grid can grow and be trained longer.
+    # The name depends on this entry's settings alone, so a grid can grow and be trained longer.
     identity = settings.model_dump(mode="json", exclude_defaults=True)
     identity.pop("epochs", None)
     identity |= {"epochs": settings.epochs} if "epochs" in columns else {}

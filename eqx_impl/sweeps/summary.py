@@ -3,7 +3,6 @@
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from .._support.files import unless_in_use, write_text
 from .._support.plotting import legend, panels, save
@@ -29,7 +28,7 @@ def write_summary(out: Path, entries: Sequence[Entry], results: Mapping[str, Met
     if any("test_commonest" in result for result in results.values()):
         scores += ["test_balanced_accuracy", "test_commonest"]
     groups: dict[Labels, list[Metrics]] = {tuple(entry.labels.values()): [] for entry in entries}
-    runs: dict[Labels, list[list[Any]]] = {labels: [] for labels in groups}
+    runs: dict[Labels, list[list[object]]] = {labels: [] for labels in groups}
     for entry in entries:
         if result := results.get(entry.name):
             labels = tuple(entry.labels.values())
@@ -100,7 +99,10 @@ def _plus_minus(score: str, spread: tuple[float | None, float | None]) -> str:
 
 
 def _plot(
-    path: Path, columns: list[str], scores: list[str], spreads: dict[Labels, list[Any]]
+    path: Path,
+    columns: list[str],
+    scores: list[str],
+    spreads: dict[Labels, list[tuple[float | None, float | None]]],
 ) -> None:
     names, title = [" · ".join(filter(None, labels)) for labels in spreads], " · ".join(columns)
     width = max(8, 0.08 * (max(map(len, names)) + max(len(title), 60)))

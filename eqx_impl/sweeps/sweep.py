@@ -9,7 +9,7 @@ import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import filelock
 import jax
@@ -160,12 +160,12 @@ def _train_all(
     """Each entry as it ends, with the cause if it failed."""
     if not entries:
         return
-    from distributed import KilledWorker, as_completed
+    from distributed import Future, KilledWorker, as_completed
 
     with _client(scheduler, workers, len(entries)) as client, _presence(out) as lock:
-        places: dict[Any, int] = {}
+        places: dict[Future, int] = {}
 
-        def submit(place: int) -> Any:
+        def submit(place: int) -> Future:
             entry = entries[place]
             future = client.submit(
                 train_entry, entry.settings, out / entry.name, lock, pure=False, priority=-place

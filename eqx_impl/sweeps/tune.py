@@ -53,7 +53,7 @@ class GainSplit(NamedTuple):
 
     @property
     def works(self) -> bool:
-        """Whether every sample is stable and comes to rest."""
+        """Whether every sample is stable and settles."""
         return (self.growth_rate or 0) < 0 and self.settling_time is not None
 
 
@@ -225,11 +225,9 @@ def _report(out: Path, best: int, loss: float, splits: list[GainSplit], chosen: 
     ]
     verdict = "The ratio you gave is stable, and is kept."
     if not chosen.works:
-        verdict = (
-            "WARNING: no split is stable and comes to rest. Search again with a lower --max-gain."
-        )
+        verdict = "WARNING: no split is stable and settles. Search again with a lower --max-gain."
     elif chosen is not splits[0]:
-        verdict = "The ratio you gave does not come to rest; the quickest stable split replaces it."
+        verdict = "The ratio you gave does not settle; the quickest stable split replaces it."
     return "\n\n".join(
         [
             f"Best: trial {best}, k_p + k_i = {chosen.k_p + chosen.k_i:.4g}, "

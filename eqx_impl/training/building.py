@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ MAX_WEIGHTS = 2**30
 _CONV_POTENTIAL_SCALE = 32.0
 _CONV_READOUT_GAIN = 0.1  # The first large errors of a random readout would silence channels.
 
-_INITIALISERS: dict[str, PyTree] = {
+_INITIALISERS: dict[str, Any] = {
     "centred": centred_he,
     "xavier": jax.nn.initializers.xavier_normal(),
     "lecun": jax.nn.initializers.lecun_normal(),

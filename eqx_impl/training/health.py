@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._linalg import largest
 from .._support.compiling import Compiled
@@ -97,7 +97,7 @@ def stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:
 
 
 def warn_if_misdescribed(circuit: Circuit, network: Network, inputs: np.ndarray) -> None:
-    """Integrate a user's equations, which may settle elsewhere than the solver or the rules think."""
+    """Integrate a user's equations, which may not settle where the solver or the rules think."""
     if all(cells.is_solved for cells in microcircuits(circuit, network)):
         return
     missed, offsets = jax.device_get(_integrated(circuit, network, inputs[:_INTEGRATED_SAMPLES]))
@@ -121,7 +121,7 @@ def _integrated(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[Arr
     from ..solvers.ode import OdeSolver  # Diffrax is slow to import.
 
     root = open_loop_state(circuit, network, inputs)
-    patience: PyTree = 30 * time_range(circuit, network, root)[1]
+    patience: Any = 30 * time_range(circuit, network, root)[1]
     end, flat = OdeSolver(max_time=patience).open_loop(circuit, network, inputs), root.flatten()[0]
     same = largest(end.state.flatten()[0] - flat) <= _SAME_STATE * (1 + largest(flat))
     each = zip(microcircuits(circuit, network), root.layers, strict=True)
@@ -149,5 +149,6 @@ def check_finite(state: TrainState, metrics: Metrics, suspects: Sequence[str]) -
         what = f"rates above {_RUNAWAY_HERTZ} Hz" if runaway else "non-finite numbers"
         raise Diverged(
             f"Training produced {what} in epoch {metrics['epoch']} and was stopped; a "
-            f"run folder keeps the state from before that epoch. Likely cause: {', or '.join(suspects)}."
+            f"run folder keeps the state from before that epoch. "
+            f"Likely cause: {', or '.join(suspects)}."
         )

@@ -45,9 +45,9 @@ def load_model(
         run: The folder.
         device: "auto", "cpu" or "gpu".
         code: The files of the run's own parts, which will be run.
-        **circuit_parts: The `excitatory`, `inhibitory`, `microcircuit` or `connections` that were passed to
-            `train`. A stream with several layers also needs its `rule`. An experiment may need the
-            `rule`, `feedback` or `tangent`.
+        **circuit_parts: The `excitatory`, `inhibitory`, `microcircuit` or `connections` that were
+            passed to `train`. A stream with several layers also needs its `rule`. An experiment
+            may need the `rule`, `feedback` or `tangent`.
 
     Returns:
         The model, with the metrics of every finished epoch.

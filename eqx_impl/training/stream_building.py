@@ -4,7 +4,6 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .._support.errors import InputError, did_you_mean, listed
 from ..cells.spiking import TAU_SYNAPSE, Spiking, SpikingInputs
@@ -62,10 +61,10 @@ def with_spikes(
 
 def stream_system(settings: Settings, circuit: Circuit, network: Network, parts: Parts) -> System:
     """The network may be only shapes. If a rule's file was not loaded, the system has no rules."""
-    scale: list[PyTree] = [*[1.0] * len(network.weights[1:]), settings.alpha]
+    scale: list[float | np.ndarray] = [*[1.0] * len(network.weights[1:]), settings.alpha]
     if settings.lesion:
         cuts = zip(scale, first_interneurons(circuit, network, settings.lesion), strict=True)
-        scale = [(factor * ~cut).astype(settings.dtype) for factor, cut in cuts]
+        scale = [np.asarray(factor * ~cut, settings.dtype) for factor, cut in cuts]
     spiking = set(settings.spikes) - {"input"}
     linear = TraceRule(TAU_SYNAPSE if "inh" in spiking else None, gate_on_drive=bool(spiking))
     named: dict[str, Rule] = RULES | {"linear": linear}
@@ -85,10 +84,9 @@ def make_plasticity(
     settings: Settings, shapes: Network, scale: PotentialScale | None
 ) -> Plasticity:
     """A rule's change is in proportion to α, so the hidden layers learn at the rate η / α."""
-    hidden: PyTree = (settings.learning_rate / settings.alpha,) * len(shapes.weights)
-    top: PyTree = settings.readout_rate
-    local = jax.tree.map(lambda _: hidden[0], shapes.local)
-    rates = Network(hidden, hidden, top, local, (*hidden[1:], top))
+    rates = jax.tree.map(lambda _: settings.learning_rate / settings.alpha, shapes)
+    backward = *rates.backward[:-1], settings.readout_rate
+    rates = dataclasses.replace(rates, readout=settings.readout_rate, backward=backward)
     if scale:  # As for an optimiser, the rates are those of the unscaled network.
         rates = scale.up(scale.up(rates))
     if settings.dale:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -53,8 +54,8 @@ class StreamTrainer(eqx.Module):
 
     def initial_memory(self, key: PRNGKeyArray, network: Network) -> LearnerState:
         """The rules' slow state before the first stimulus."""
-        rules: PyTree = self.template.rules
-        return initial_rule_states(self.circuit, network, rules, self.template.reciprocal)
+        system = self.template
+        return initial_rule_states(system.circuit, network, system.rules, system.reciprocal)
 
     def initial_state(self, network: Network, key: PRNGKeyArray, inputs: int) -> TrainState:
         """The state before the first stimulus."""
@@ -99,7 +100,7 @@ class StreamTrainer(eqx.Module):
         self, before: TrainState, inputs: Inputs, labels: Array, key: PRNGKeyArray
     ) -> tuple[TrainState, History]:
         """Learn from one stimulus, which is a batch of one."""
-        memory: PyTree = before.memory
+        memory = cast(StreamState, before.memory)
         system, state, history = self.stream.show(
             dataclasses.replace(self.template, network=before.network, memory=memory),
             memory.state,
@@ -109,7 +110,7 @@ class StreamTrainer(eqx.Module):
             self.plasticity,
             jnp.asarray(annealed(before.optimiser, self.steps), inputs.dtype),
         )
-        memory = dataclasses.replace(system.memory or memory, state=state)
+        memory = dataclasses.replace(cast(StreamState, system.memory), state=state)
         return TrainState(system.network, before.optimiser + 1, memory, before.key), history
 
     def metrics(self, totals: Totals, samples: int) -> Metrics:

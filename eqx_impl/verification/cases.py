@@ -95,7 +95,14 @@ class _File(_Strict):
 
 
 def load_case(path: str | Path) -> Case:
-    """Read and check a case file."""
+    """Read and check a case file.
+
+    Args:
+        path: A JSON file with a circuit, its weights and a batch.
+
+    Returns:
+        The case, for `solve_case`.
+    """
     path = Path(path)
     document = read_document(path, "JSON")
     check_format(path, document.get("format", FORMAT), FORMAT)
@@ -209,6 +216,6 @@ def _shape_problems(file: _File) -> Iterator[str]:
     if any(count % file.settings.assembly for count in units):
         yield f"hidden layers of {units} cannot form assemblies of {file.settings.assembly}"
     if file.settings.kappa * file.settings.excitatory.beta > 1:
-        yield "kappa times the excitatory beta exceeds 1, so the resting state need not be unique"
+        yield "kappa times the excitatory beta exceeds 1, so the steady state need not be unique"
     if len(file.targets) != len(file.inputs):
         yield f"there are {len(file.inputs)} inputs but {len(file.targets)} targets"

@@ -27,7 +27,7 @@ STEADY_RESIDUAL = 1e-9
 class Comparison(NamedTuple):
     """For each method, the largest error in each quantity; and the solves that failed.
 
-    `finding` is what both implementations say of a circuit that has no one resting state to
+    `finding` is what both implementations say of a circuit that has no one steady state to
     compare: unstable, slow, stiff, out of reach, or with several fixed points. `notes` explain it.
     """
 

@@ -9,6 +9,7 @@ import numpy as np
 import reference
 
 from .._support.errors import InputError
+from .._support.flags import Values
 from ..activation import Activation
 from ..cells.assembly import Assembly
 from ..cells.pair import Pair
@@ -21,13 +22,21 @@ _NUMBERS = ("tau_exc", "tau_inh", "tau_control", "k_p", "k_i")
 
 
 def to_reference(circuit: Circuit, network: Network) -> tuple[reference.Circuit, reference.Network]:
-    """The same circuit and network for `reference`, in float64."""
+    """The same circuit and network for `reference`.
+
+    Args:
+        circuit: The paper's circuit, with dense layers of pairs.
+        network: Its weights.
+
+    Returns:
+        The reference's `Circuit` and `Network`, in float64.
+    """
     cells: Any = circuit.excitatory, circuit.inhibitory
     parts = {type(part) for part in (*cells, circuit.microcircuit, *circuit.connections)}
     if others := parts - {Activation, Pair, Dense}:
         raise InputError(f"The paper's reference has no {min(part.__name__ for part in others)}.")
     exc, inh = (reference.Activation(float(phi.beta), float(phi.gamma)) for phi in cells)
-    numbers: dict[str, Any] = {name: float(getattr(circuit, name)) for name in _NUMBERS}
+    numbers: Values = {name: float(getattr(circuit, name)) for name in _NUMBERS}
     plain = jax.tree.map(lambda x: np.array(x, np.float64), network)
     return (
         reference.Circuit(exc, inh, loss=circuit.loss, **numbers),
@@ -51,9 +60,18 @@ def from_case(case: Case, dtype: str = "float64") -> tuple[Circuit, Network]:
 def from_reference(
     circuit: reference.Circuit, network: reference.Network, dtype: str = "float32"
 ) -> tuple[Circuit, Network]:
-    """The same circuit and network for `eqx_impl`. Computing in float64 needs `jax.enable_x64`."""
+    """The reference's circuit and network, for the compiled implementation.
+
+    Args:
+        circuit: The reference's `Circuit`.
+        network: The reference's `Network`.
+        dtype: "float32", or "float64", which needs `jax.enable_x64`.
+
+    Returns:
+        A `Circuit` and a `Network`.
+    """
     exc, inh = (Activation(*map(float, phi)) for phi in (circuit.excitatory, circuit.inhibitory))
-    numbers: dict[str, Any] = {name: float(getattr(circuit, name)) for name in _NUMBERS}
+    numbers: Values = {name: float(getattr(circuit, name)) for name in _NUMBERS}
     weights, biases, readout = jax.tree.map(lambda x: np.array(x, dtype), network)
     return (
         Circuit(exc, inh, loss=circuit.loss, **numbers),

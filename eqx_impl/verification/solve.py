@@ -52,7 +52,20 @@ def solve_case(
     solver: SolverName = "direct",
     stability: bool = False,
 ) -> Solution:
-    """Arrays in the shape of a case's `expected`. Raises `RunError` if a sample does not settle."""
+    """A case's steady states, feedback weights and updates.
+
+    Args:
+        case: From `load_case`.
+        implementation: "equinox" or "reference".
+        solver: "direct" solves for the steady states, and "ode" integrates to them.
+        stability: Whether to add each sample's spectral abscissa.
+
+    Returns:
+        Arrays in the shape of a case's `expected`.
+
+    Raises:
+        RunError: If a sample does not settle.
+    """
     solution = solve_quietly(case, implementation, solver, stability)
     if unstable := np.flatnonzero(solution.get("spectral_abscissa", np.zeros(0)) > 0).tolist():
         log.warning(

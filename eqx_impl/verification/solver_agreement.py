@@ -40,7 +40,9 @@ def compare_solvers(settings: Settings, networks: int) -> Iterator[Comparison]:
 
 
 @Compiled
-def _measure(trainer: Trainer, state: TrainState, inputs: Inputs, labels: Array) -> tuple[Any, ...]:
+def _measure(
+    trainer: Trainer, state: TrainState, inputs: Inputs, labels: Array
+) -> tuple[dict[str, Array], Array, Array, Array, Array]:
     circuit, network = trainer.circuit, state.network
     step = trainer.settle(state, inputs, labels, jax.random.key(0))
     patience: Any = 100 * time_range(circuit, network, step.open_loop.state)[1]
@@ -72,17 +74,19 @@ def _judge(
 ) -> Comparison:
     table = {"direct": {name: float(error) for name, error in errors.items()}}
     if not solved:
-        return Comparison(title, {}, ["The direct solver found no resting state."])
+        return Comparison(title, {}, ["The direct solver found no steady state."])
     if residual > STEADY_RESIDUAL:
-        failure = f"The direct solution is no rest of `velocity`: τ du/dt is {residual:.2g} there."
+        failure = f"The direct solution is not steady: τ du/dt is {residual:.2g} there."
         return Comparison(title, table, [failure])
     if growth > 0:
-        note = f"The circuit would leave the solved rest: a perturbation grows at {growth:+.3g} /s."
+        note = (
+            f"The circuit would leave the solved state: a perturbation grows at {growth:+.3g} /s."
+        )
         return Comparison(title, {}, [], "unstable", (note,))
     if not waited:
-        note = "The solved rest is stable, but the integration did not come to rest."
+        note = "The solved state is stable, but the integration did not settle."
         return Comparison(title, {}, [], "out of reach", (note,))
     if max(errors.values()) > 1e-4:
-        note = "The circuit comes to rest elsewhere than at the solved root. Use --solver ode."
+        note = "The circuit settles elsewhere than at the solved root. Use --solver ode."
         return Comparison(title, {}, [], "several fixed points", (note,))
     return Comparison(title, table, [])

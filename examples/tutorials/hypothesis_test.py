@@ -78,7 +78,7 @@ plt.show()
 # %% [markdown]
 # ## Check stability
 #
-# Training solves for the resting state without simulating the way there. That is sound only if the
+# Training solves for the steady state without simulating the way there. That is valid only if the
 # state is stable, so we linearise the saturating circuit under control and look at its eigenvalues.
 
 # %%
@@ -103,7 +103,7 @@ print(f"Largest real part in 20 samples: {eigenvalues.real.max():.1f} /s")
 # %% [markdown]
 # ## Differentiate through the circuit
 #
-# JAX can differentiate through the resting state, in any constant. How much more control would the
+# JAX can differentiate through the steady state, in any constant. How much more control would the
 # trained network need if a drug moved its interneurons' threshold γI?
 
 

@@ -6,7 +6,7 @@
 #
 # ## Write the equations
 #
-# A microcircuit names its populations and says how their potentials move. Where it rests, and how
+# A microcircuit names its populations and says how their potentials move. Where it settles, and how
 # the controller should steer it, [follow from that](../../docs/api.md#a-microcircuit).
 
 # %%

@@ -51,14 +51,14 @@ random = np.random.default_rng(0)
 network = ref.Network([random.normal(size=(8, 2))], [np.zeros(8)], random.normal(size=(1, 8)) / 3)
 stimulus, target = np.array([1.0, -0.5]), np.array([2.0])
 
-rest = ref.open_loop(circuit, network, stimulus).state
-feedback = ref.feedback_weights(ref.jacobians(circuit, network, rest), alpha=1.0)
+steady = ref.open_loop(circuit, network, stimulus).state
+feedback = ref.feedback_weights(ref.jacobians(circuit, network, steady), alpha=1.0)
 controller = ref.Controller(target, feedback)
 
 velocity = ref.vector_field(circuit, network, stimulus, controller)
-dt, path = 2e-4, [rest]
+dt, path = 2e-4, [steady]
 for _ in range(1000):
-    path.append(rest.like(path[-1].flatten() + dt * velocity(path[-1]).flatten()))
+    path.append(steady.like(path[-1].flatten() + dt * velocity(path[-1]).flatten()))
 
 time = 1000 * dt * np.arange(len(path))
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
@@ -75,11 +75,11 @@ plt.show()
 #
 # ## One learning step by hand
 #
-# At the new resting state, each synapse multiplies three things: the error that its cell reads
+# At the new steady state, each synapse multiplies three things: the error that its cell reads
 # from inhibition, the cell's slope, and the presynaptic rate. We use the exact form of the error.
 
 # %%
-held = ref.closed_loop(circuit, network, stimulus, controller, rest).state
+held = ref.closed_loop(circuit, network, stimulus, controller, steady).state
 error = circuit.excitatory.rate(held.u_exc[0]) - held.u_inh[0]
 change = np.outer(error * circuit.excitatory.slope(held.u_exc[0]), stimulus)
 
@@ -88,7 +88,7 @@ print("The library's step is the same:", np.allclose(change, step.update.weights
 
 taught = network._replace(weights=[network.weights[0] + change])
 after = ref.open_loop(circuit, taught, stimulus).state
-print(f"Output without control: {rest.output[0]:.2f}, and after the step {after.output[0]:.2f}")
+print(f"Output without control: {steady.output[0]:.2f}, and after the step {after.output[0]:.2f}")
 
 # %% [markdown]
 # ## Many steps

@@ -84,7 +84,7 @@ print(f"Test accuracy: {model.history[-1]['test_accuracy']:.1f}%; chance is 12.5
 # ## Look at the run
 #
 # Accuracy is measured with the controller off. The control cost says how much help the network
-# still needed. A negative growth rate means that the checked resting states were stable.
+# still needed. A negative growth rate means that the checked steady states were stable.
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")

@@ -69,8 +69,8 @@ class Assembly(NamedTuple):
 
         return np.column_stack([response(state.like(e)) for e in np.eye(len(state.flatten()))])
 
-    def rest(self, circuit: Circuit, drive: Vector, current: Vector) -> Vector:
-        """At rest uᴱⱼ = aⱼ + s, where s = κ m − rᴵ is the same for a whole assembly.
+    def steady_potentials(self, circuit: Circuit, drive: Vector, current: Vector) -> Vector:
+        """At a steady state uᴱⱼ = aⱼ + s, where s = κ m − rᴵ is the same for a whole assembly.
 
         If κ βE ≤ 1, s outgrows κ m − rᴵ. So there is one root, and bisection finds it.
         """
@@ -162,8 +162,8 @@ class Assembly(NamedTuple):
     def feedback(self, alpha: float, kind: JacobianKind, average: bool) -> learning.Feedback:
         """The paper's per-sample or average Q, from these Jacobians."""
 
-        def weights(circuit: Circuit, network: Network, rest: list[State]) -> list[list[Matrix]]:
-            each = [self.jacobians(circuit, network, state, kind) for state in rest]
+        def weights(circuit: Circuit, network: Network, steady: list[State]) -> list[list[Matrix]]:
+            each = [self.jacobians(circuit, network, state, kind) for state in steady]
             mean = [np.mean(layer, axis=0) for layer in zip(*each, strict=True)]
             return [feedback_weights(mean if average else own, alpha) for own in each]
 
@@ -182,13 +182,13 @@ class Assembly(NamedTuple):
     ) -> learning.Step:
         """The paper's step, stage for stage."""
         free = [self.open_loop(circuit, network, x, solver) for x in inputs]
-        rest = [state for state, _, _ in free]
-        controllers = list(map(Controller, targets, feedback(circuit, network, rest)))
-        by_layer = map(np.array, zip(*(state.u_inh for state in rest), strict=True))
+        steady = [state for state, _, _ in free]
+        controllers = list(map(Controller, targets, feedback(circuit, network, steady)))
+        by_layer = map(np.array, zip(*(state.u_inh for state in steady), strict=True))
         tangents = zip(*tangent(list(map(circuit.inhibitory.rate, by_layer))), strict=True)
 
         held, seen, readout, costs = [], [], [], []
-        for x, controller, start, own in zip(inputs, controllers, rest, tangents, strict=True):
+        for x, controller, start, own in zip(inputs, controllers, steady, tangents, strict=True):
             held.append(self.closed_loop(circuit, network, x, controller, start, solver))
             (u_exc, u_inh, y, _), control, _ = held[-1]
             seen.append(self.layer_activities(circuit, network, x, u_exc, u_inh, list(own)))
@@ -207,7 +207,7 @@ class Assembly(NamedTuple):
     ) -> State:
         state = State([], [], control, np.zeros_like(control))
         for w, b, current in zip(network.weights, network.biases, currents, strict=True):
-            state.u_exc.append(self.rest(circuit, w @ rate + b, current))
+            state.u_exc.append(self.steady_potentials(circuit, w @ rate + b, current))
             rate = circuit.excitatory.rate(state.u_exc[-1])
             state.u_inh.append(self.mean(rate) - current)
         return state._replace(output=network.readout @ rate + control)

@@ -18,13 +18,13 @@ from .assembly import Assembly
 def layered_feedback(
     circuit: Circuit,
     backward: list[Matrix],
-    rest: State,
+    steady: State,
     alpha: float = 1.0,
     assembly: Assembly = Assembly(),
 ) -> list[Matrix]:
     """Each layer's Q for one sample. `backward` has a B for each W above the first, then B_out."""
-    feedback, signal = [], alpha * np.eye(len(rest.output))
-    for b, u_exc in zip(backward[::-1], rest.u_exc[::-1], strict=True):
+    feedback, signal = [], alpha * np.eye(len(steady.output))
+    for b, u_exc in zip(backward[::-1], steady.u_exc[::-1], strict=True):
         feedback.append(np.column_stack([assembly.mean(column) for column in signal.T @ b]))
         signal = circuit.excitatory.slope(u_exc)[:, None] * assembly.spread(feedback[-1])
     return feedback[::-1]

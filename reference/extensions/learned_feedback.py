@@ -16,10 +16,10 @@ from ..learning import Step
 
 
 def trace_feedback(
-    circuit: Circuit, network: Network, rest: list[State], traces: Sequence[Matrix], alpha: float
+    circuit: Circuit, network: Network, steady: list[State], traces: Sequence[Matrix], alpha: float
 ) -> list[list[Matrix]]:
     """Q is a stored trace, scaled to norm α. With traces that never learn, it is random."""
-    return [[with_norm(trace, alpha) for trace in traces]] * len(rest)
+    return [[with_norm(trace, alpha) for trace in traces]] * len(steady)
 
 
 def hold_still(
@@ -33,9 +33,11 @@ def hold_still(
 ) -> list[Equilibrium]:
     """Settle each sample of a step again with noise, with its noise-free output as the target."""
     probes = []
-    for n, (rest, _, _) in enumerate(step.open_loop):
-        hold = Controller(rest.output, step.controller[n].feedback, [xi[n] for xi in noise])
-        probes.append(settle(circuit._replace(loss="mse"), network, inputs[n], hold, rest, solver))
+    for n, (steady, _, _) in enumerate(step.open_loop):
+        hold = Controller(steady.output, step.controller[n].feedback, [xi[n] for xi in noise])
+        probes.append(
+            settle(circuit._replace(loss="mse"), network, inputs[n], hold, steady, solver)
+        )
     return probes
 
 

@@ -14,7 +14,7 @@ from ..feedback import JacobianKind, jacobians
 def probed_feedback(
     circuit: Circuit,
     network: Network,
-    rest: list[State],
+    steady: list[State],
     signs: Matrix,
     alpha: float = 1.0,
     kind: JacobianKind = "feedforward",
@@ -25,5 +25,5 @@ def probed_feedback(
             -alpha * j.T / (np.linalg.norm(j.T @ v) or np.inf)
             for j in jacobians(circuit, network, state, kind)
         ]
-        for state, v in zip(rest, signs, strict=True)
+        for state, v in zip(steady, signs, strict=True)
     ]

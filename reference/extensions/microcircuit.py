@@ -67,10 +67,10 @@ def with_vip(inner: Microcircuit, resting: float, tau: float = 0.005) -> Microci
     return inner._replace(sizes=sizes, taus=inner.taus | {"vip": tau}, rates=rates, change=change)
 
 
-def rest(layer: Microcircuit, drive: Vector, current: Vector) -> tuple[Cells, bool]:
+def steady_state(layer: Microcircuit, drive: Vector, current: Vector) -> tuple[Cells, bool]:
     """The potentials at which nothing moves, and whether they were found.
 
-    >>> u, _ = rest(pairs(Circuit(), 1), drive=np.array([20.0]), current=np.zeros(1))
+    >>> u, _ = steady_state(pairs(Circuit(), 1), drive=np.array([20.0]), current=np.zeros(1))
     >>> u["exc"].round(3).tolist()
     [10.0]
     """
@@ -92,7 +92,7 @@ def gains(layer: Microcircuit, drive: Vector, nudge: float = 1e-4) -> tuple[Matr
     none = np.zeros(layer.sizes.get("inh", len(drive)))
 
     def answer(more: Vector, current: Vector) -> Vector:
-        up, down = (rest(layer, drive + s * more, s * current)[0] for s in (nudge, -nudge))
+        up, down = (steady_state(layer, drive + s * more, s * current)[0] for s in (nudge, -nudge))
         return (layer.rates(up)["exc"] - layer.rates(down)["exc"]) / (2 * nudge)
 
     return (

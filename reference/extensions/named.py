@@ -70,7 +70,7 @@ def learning_step(
     solves = [step.open_loop, step.closed_loop]
 
     if learning.tangent == "running":
-        u_inh = zip(*(rest.state.u_inh for rest in step.open_loop), strict=True)
+        u_inh = zip(*(steady.state.u_inh for steady in step.open_loop), strict=True)
         rates = tangent([circuit.inhibitory.rate(np.array(layer)) for layer in u_inh])
         memory = memory._replace(tangent_rates=[layer[0] for layer in rates])
     if learning.feedback == "learned":

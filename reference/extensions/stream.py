@@ -74,7 +74,7 @@ class StreamState(NamedTuple):
 
 
 def as_system(stream: Stream, now: StreamState) -> System:
-    """The circuit with its present weights. The top layer gets α c, and each other the post above."""
+    """With the present weights. The top layer's feedback is α c, and each other's the post above."""
 
     def feedback(layers: list[Signals], control: Vector) -> list[Vector]:
         from_above = [*map(stream.rule.post, layers[1:]), stream.alpha * control]

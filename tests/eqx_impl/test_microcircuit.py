@@ -107,7 +107,7 @@ def test_rest_and_gain_agree_with_the_reference(name, seed, exc, inh):
         circuit, drive, current = problem(part, seed, exc, inh)
         rest, gains = jax.device_get(solved(part, circuit, drive, current))
     layer = written(reference.Circuit(exc, inh))
-    expected, found = plain.rest(layer, drive[0], current[0])
+    expected, found = plain.steady_state(layer, drive[0], current[0])
     assert found
     assert_close({name: u[0] for name, u in rest.items()}, expected, 1e-9)
     assert_close([gain[0] for gain in gains["equilibrium"]], plain.gains(layer, drive[0]), 1e-6)

@@ -83,7 +83,9 @@ def test_rest_is_found_for_any_drive_and_current(dtype, tolerance, exc, inh, str
     circuit = eqx_impl.Circuit(*(eqx_impl.Activation(*np.array(x, dtype)) for x in (exc, inh)))
     ours = eqx_impl.Assembly(3, np.array(kappa, dtype))
     found = compiled(ours.rest, circuit, drive, current, dtype=dtype)
-    expected = Assembly(3, kappa).rest(reference.Circuit(exc, inh), drive, current.astype(float))
+    expected = Assembly(3, kappa).steady_potentials(
+        reference.Circuit(exc, inh), drive, current.astype(float)
+    )
     assert_close(found, expected, tolerance)
 
 

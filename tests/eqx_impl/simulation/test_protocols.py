@@ -165,7 +165,9 @@ def test_a_stream_s_protocol_repeats_with_each_stimulus():
             "feedback_size_1"
         ]
 
-    assert learned(start=0.07) < learned(stop=0.07) / 100
+    # Once the clamp ends, what the VIP cells' potentials hold of the last target gets through.
+    before_the_target, with_the_target, always = learned(stop=0.07), learned(start=0.07), learned()
+    assert 100 * always < 4 * with_the_target < before_the_target
 
 
 @pytest.mark.parametrize(
@@ -192,7 +194,7 @@ def test_a_protocol_that_training_cannot_honour_is_refused(settings, electrode, 
     "settings",
     [
         di.Settings(epochs=10, **SMALL),
-        STREAM.replace(hidden=(16, 16), gamma_exc=0, gamma_inh=-12, learning_rate=0.1),
+        STREAM.replace(hidden=(16, 16), gamma_exc=0, epochs=5, learning_rate=0.1),
     ],
 )
 def test_a_theory_without_interneurons_learns_and_is_simulated(settings, tmp_path, caplog):
