@@ -84,15 +84,15 @@ class FactoredMatrix(eqx.Module):
             rows, self.scale if len(self.scale) == 1 else take(self.scale, samples)
         )
 
-    def mean(self, mask: Bool[Array, " batch"] | None = None) -> "FactoredMatrix":
-        """The average over the batch, or over the samples that `mask` marks."""
-        mask = jnp.ones(len(self.scale), bool) if mask is None else mask
+    def mean(self, counts: Bool[Array, " batch"] | None = None) -> "FactoredMatrix":
+        """The average over the batch, or over the samples of the mask `counts`."""
+        counts = jnp.ones(len(self.scale), bool) if counts is None else counts
         if self._shared:
-            mean = self.scale.mean(axis=0, keepdims=True, where=mask[:, None])
+            mean = self.scale.mean(axis=0, keepdims=True, where=counts[:, None])
             return FactoredMatrix(self.rows, mean)
         # As a sum, XLA would fuse this with the product behind `rows`, and compute that twice.
-        shares = mask / mask.sum(dtype=self.scale.dtype)
-        rows = einsum("b,bou->ou", shares, jnp.where(mask[:, None, None], self.dense(), 0))
+        shares = counts / counts.sum(dtype=self.scale.dtype)
+        rows = einsum("b,bou->ou", shares, jnp.where(counts[:, None, None], self.dense(), 0))
         size = peak(rows.ravel())
         return FactoredMatrix(rows / size, jnp.full_like(rows[:1], size))
 

@@ -1,5 +1,7 @@
 """The soft rectifier that turns a membrane potential into a firing rate."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -35,6 +37,7 @@ class Activation(eqx.Module):
 
 
 @jax.custom_jvp
+@partial(jax.jit, inline=True)  # The series is traced once for each shape.
 def _softplus(x: Array) -> Array:
     """max(x, 0) + log(1 + e) with e = exp(−|x|), to full precision.
 

@@ -47,7 +47,7 @@ def test_version():
 
 
 def test_train_s_help_begins_with_a_first_run_and_loses_no_flag():
-    first, others = run_cli("train", "--help").stdout.split("Other options:")
+    first, others = run_cli("train", "--help").stdout.split("Reading and splitting the data:")
     assert "Examples:" in first
     assert "--epochs" in first
     assert "--k-p" not in first

@@ -34,6 +34,7 @@ def test_a_new_part_learns_the_digits(name, solver, caplog):
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
+@pytest.mark.slow
 def test_a_circuit_from_its_equations_learns_the_digits(name, capsys, caplog):
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1].rstrip("%")) >= 90
@@ -103,6 +104,7 @@ def test_a_config_is_what_its_benchmark_measures(name, sweep):
     assert [entry.settings for entry in entries if entry.settings in shipped] == shipped
 
 
+@pytest.mark.slow
 def test_the_cortical_circuit_learns_a_regression_on_signed_inputs(caplog):
     x = np.random.default_rng(0).normal(size=(600, 4))
     y = x[:, 0] * x[:, 1] + x[:, 2]

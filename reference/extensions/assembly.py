@@ -69,7 +69,7 @@ class Assembly(NamedTuple):
 
         return np.column_stack([response(state.like(e)) for e in np.eye(len(state.flatten()))])
 
-    def steady_potentials(self, circuit: Circuit, drive: Vector, current: Vector) -> Vector:
+    def rest(self, circuit: Circuit, drive: Vector, current: Vector) -> Vector:
         """At a steady state uᴱⱼ = aⱼ + s, where s = κ m − rᴵ is the same for a whole assembly.
 
         If κ βE ≤ 1, s outgrows κ m − rᴵ. So there is one root, and bisection finds it.
@@ -207,7 +207,7 @@ class Assembly(NamedTuple):
     ) -> State:
         state = State([], [], control, np.zeros_like(control))
         for w, b, current in zip(network.weights, network.biases, currents, strict=True):
-            state.u_exc.append(self.steady_potentials(circuit, w @ rate + b, current))
+            state.u_exc.append(self.rest(circuit, w @ rate + b, current))
             rate = circuit.excitatory.rate(state.u_exc[-1])
             state.u_inh.append(self.mean(rate) - current)
         return state._replace(output=network.readout @ rate + control)

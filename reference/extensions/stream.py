@@ -74,7 +74,7 @@ class StreamState(NamedTuple):
 
 
 def as_system(stream: Stream, now: StreamState) -> System:
-    """With the present weights. The top layer's feedback is α c, and each other's the post above."""
+    """The top layer gets α c as its feedback, and each other layer the post above it."""
 
     def feedback(layers: list[Signals], control: Vector) -> list[Vector]:
         from_above = [*map(stream.rule.post, layers[1:]), stream.alpha * control]

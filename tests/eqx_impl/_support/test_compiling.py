@@ -43,6 +43,7 @@ def test_a_new_number_compiles_nothing(compilations):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="counts the lines of /proc/self/maps")
+@pytest.mark.slow
 def test_new_optimisers_do_not_pile_up_memory_mappings():
     def mappings_after(calls):
         for _ in range(calls):

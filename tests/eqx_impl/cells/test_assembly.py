@@ -83,9 +83,7 @@ def test_rest_is_found_for_any_drive_and_current(dtype, tolerance, exc, inh, str
     circuit = eqx_impl.Circuit(*(eqx_impl.Activation(*np.array(x, dtype)) for x in (exc, inh)))
     ours = eqx_impl.Assembly(3, np.array(kappa, dtype))
     found = compiled(ours.rest, circuit, drive, current, dtype=dtype)
-    expected = Assembly(3, kappa).steady_potentials(
-        reference.Circuit(exc, inh), drive, current.astype(float)
-    )
+    expected = Assembly(3, kappa).rest(reference.Circuit(exc, inh), drive, current.astype(float))
     assert_close(found, expected, tolerance)
 
 
@@ -168,6 +166,7 @@ def test_a_case_file_may_have_assemblies(tmp_path):
             load_case(path)
 
 
+@pytest.mark.slow
 def test_a_run_learns_is_stable_and_can_be_inspected(tmp_path):
     choices = flags(**SMALL, dataset=blobs_file(tmp_path), assembly=4, kappa=0.5, epochs=20)
     run_cli("train", *choices, "--out", tmp_path / "run")

@@ -138,6 +138,7 @@ def bumps():
     return x, labels
 
 
+@pytest.mark.slow
 def test_a_run_on_signals_learns_resumes_and_can_be_used(tmp_path):
     np.savez(tmp_path / "a.npz", x=bumps()[0], y=bumps()[1])
     choices = {

@@ -105,6 +105,7 @@ def test_no_update_leaves_a_negative_weight(rule):
     assert silenced > 10
 
 
+@pytest.mark.slow
 def test_signs_hold_after_a_resume_and_inputs_are_rates(tmp_path):
     command = ["train", "--dale", *flags(**SMALL, dataset=blobs_file(tmp_path))]
     notes = run_cli(*command, "--epochs=30", "--out", tmp_path / "whole").stderr

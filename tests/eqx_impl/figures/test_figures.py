@@ -80,6 +80,7 @@ def test_the_plot_reaches_the_stable_rate_of_a_shallow_line():
     assert roots(isolated)[-1] == pytest.approx((1.1 * 3 - 2) / 0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_linearisation_has_every_condition_for_five_lines(tmp_path):
     curves = figure(tmp_path, "linearisation")["curves"]
     assert len({(c["theta"], c["delta"]) for c in curves}) == 5
@@ -145,6 +146,7 @@ def test_a_flag_that_makes_no_sense_is_refused(tmp_path, arguments, message):
     assert message in run_cli("figure", *arguments, "--out", tmp_path, status=2).stderr
 
 
+@pytest.mark.slow
 def test_the_same_pairing_potentiates_or_depresses_as_the_vip_cells_decide(monkeypatch):
     assert Settings(**read_config_file(EXAMPLES / "spiking.toml")) == sign_of_plasticity.CIRCUIT
     monkeypatch.setattr(

@@ -27,6 +27,7 @@ from eqx_impl.diagnostics import angle
 from eqx_impl.dynamics import with_traced_numbers
 from eqx_impl.equilibrium import Trial
 from eqx_impl.pathways.layered import LayeredFeedback
+from eqx_impl.synapses import network_changes
 from eqx_impl.training import Settings, train
 from eqx_impl.training.building import start_training
 from eqx_impl.training.feedback_checks import warn_if_feedback_fades
@@ -133,7 +134,9 @@ def test_b_s_update_and_the_feedback_know_nothing_of_w(x64):
     def changes(network):
         each = zip(step.activities, network.weights, strict=True)
         layers = [dataclasses.replace(layer, weights=w) for layer, w in each]
-        return learner.changes(circuit, network, layers, step.update.readout)[0]
+        return network_changes(
+            circuit, network, learner.rules, layers, step.update.readout, reciprocal=True
+        )[0]
 
     assert_close(changes(other).backward, changes(network).backward, 0)
     assert not np.allclose(changes(other).weights[1], changes(network).weights[1])
@@ -169,6 +172,7 @@ def test_b_and_w_start_apart_and_meet_as_the_decay_says(more):
     assert model.history[-1]["feedback_size_1"] > 0
 
 
+@pytest.mark.slow
 def test_fixed_feedback_stays_and_dale_s_law_binds_b():
     settings = Settings(**SMALL | TONIC | {"hidden": (8, 8)}, dale=True, vip=8, weight_decay=0.1)
     settings, data = settings.replace(epochs=8, learning_rate=0.05), from_arrays(*blobs())

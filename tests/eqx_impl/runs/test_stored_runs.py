@@ -60,6 +60,7 @@ def test_a_stored_sweep_is_not_trained_again(tmp_path):
     assert (out / "results.csv").read_text() == (STORED / "sweep" / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_stored_study_keeps_its_trials_and_goes_on(tmp_path):
     out = shutil.copytree(STORED / "study", tmp_path / "study")
     run_cli("tune", "--hidden=6", "--epochs=2", "--trials=3", "--out", out)
@@ -156,8 +157,11 @@ def test_what_the_data_command_stored_is_a_data_set():
 @pytest.mark.parametrize(
     "name",
     [
-        *("stream", "all_spiking", "deep_sliding"),
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("deep_stream", "every_step", "deep")),
+        "all_spiking",
+        *(
+            pytest.param(n, marks=pytest.mark.slow)
+            for n in ("stream", "deep_stream", "every_step", "deep", "deep_sliding")
+        ),
     ],
 )
 def test_a_stored_stream_or_deep_run_answers_simulates_and_resumes_as_it_did(tmp_path, name):

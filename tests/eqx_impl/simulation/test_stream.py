@@ -176,6 +176,7 @@ def test_a_clamped_cell_fires_at_its_rate_and_vip_cells_set_the_sign(spiking_run
     assert changes[0] < -10 * abs(changes[1]) < 10 * abs(changes[1]) < changes[2]
 
 
+@pytest.mark.slow
 def test_recorded_spikes_are_nwb_that_can_be_decoded(spiking_run, tmp_path):
     (tmp_path / "p.toml").write_text(f"duration = 0.3\nsamples = {[*range(18)] * 3}")
     for name in ("spikes.npz", "spikes.nwb"):
@@ -194,6 +195,7 @@ def test_recorded_spikes_are_nwb_that_can_be_decoded(spiking_run, tmp_path):
     assert model.history[-1]["test_accuracy"] > 80
 
 
+@pytest.mark.slow
 def test_changing_at_every_step_and_halving_the_step_learn_alike():
     base = RATES.replace(hidden=16, epochs=2)
     variants = base, base.replace(every_step=True), base.replace(time_step=0.0005)

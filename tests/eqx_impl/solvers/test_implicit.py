@@ -102,6 +102,7 @@ def test_plain_jit_takes_every_argument_and_vmap_takes_time_constants():
 
 @pytest.mark.parametrize("solver", [DirectSolver(), OdeSolver(1e-11, 10.0)])
 @pytest.mark.parametrize("whole_step", [True, False])
+@pytest.mark.slow
 def test_a_broken_sample_leaves_the_gradient_of_the_others_alone(solver, whole_step):
     circuit, network, inputs, targets, learning = converted(CASE)
 

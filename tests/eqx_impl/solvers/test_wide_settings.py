@@ -42,6 +42,7 @@ def hard_sample(seed, sample):
 )
 @settings(max_examples=6)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_all_four_solvers_agree_wherever_the_circuit_comes_to_rest(depth, loss, seed):
     case = wide_case(seed, depth, loss, samples=1)
     step = reference_step(case)

@@ -62,6 +62,7 @@ def test_a_wrong_sweep_file_is_refused(tmp_path, text, message):
         read_entries(grid_file(tmp_path, text), None, {})
 
 
+@pytest.mark.slow
 def test_a_local_sweep_outlives_failed_runs_and_skips_finished_ones(tmp_path):
     out = tmp_path / "sweep"
     result = run_cli("sweep", grid_file(tmp_path), "--out", out, "--workers=1", status=1)

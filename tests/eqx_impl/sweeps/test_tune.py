@@ -8,6 +8,7 @@ from eqx_impl.sweeps.tune import _suggest
 from tests.support import blobs_file, flags, metrics_of, run_cli
 
 
+@pytest.mark.slow
 def test_a_search_resumes_and_ends_in_a_config_file(tmp_path):
     out = tmp_path / "tune"
     command = ["tune", *flags(dataset=blobs_file(tmp_path), hidden=8, epochs=2, out=out)]

@@ -61,6 +61,7 @@ def test_a_layer_without_feedback_is_named_once(caplog, settings, parts, layers,
     assert all(cause in message for message in found)
 
 
+@pytest.mark.slow
 def test_layered_feedback_at_the_defaults_gets_advice_before_training(caplog):
     def stop(metrics):
         raise KeyboardInterrupt

@@ -24,6 +24,7 @@ def started(settings, source=None):
     return *start_training(settings, data.encoding), data
 
 
+@pytest.mark.slow
 def test_under_sgd_the_scale_changes_only_the_units_of_a_local_rule_too():
     # Control is weak, so that it is the same whatever share of it the hidden layers provide.
     settings = Settings(hidden=(6, 5), optimiser="sgd", learning_rate=300, k_p=1e-4, k_i=0)
@@ -52,6 +53,7 @@ def test_balanced_cells_of_any_slope_start_from_weights_that_pass_a_signal_on():
     assert_close(balanced.weights[1], paper.weights[1] / 4, 1e-6)
 
 
+@pytest.mark.slow
 def test_learned_feedback_leaves_its_random_start_in_a_convolutional_circuit():
     trainer, state, data = started(Settings(conv=16, stride=1, hidden=16, feedback="learned"))
     before, step = jax.tree.leaves(state.memory), eqx.filter_jit(trainer.step)

@@ -18,6 +18,7 @@ from tests.support import SMALL, assert_close, assert_same_run, blobs
 DATA = from_arrays(*blobs())
 
 
+@pytest.mark.slow
 def test_a_run_with_new_parts_resumes_and_loads_only_with_them(tmp_path):
     settings, parts = Settings(**SMALL, epochs=4), {"excitatory": Saturating()}
     whole = train(settings, DATA, out=tmp_path / "whole", feedback=SlowFeedback(), **parts)
@@ -31,6 +32,7 @@ def test_a_run_with_new_parts_resumes_and_loads_only_with_them(tmp_path):
     np.testing.assert_array_equal(loaded.outputs(DATA.train), whole.outputs(DATA.train))
 
 
+@pytest.mark.slow
 def test_padding_the_last_batch_changes_nothing():
     choices = {"feedback": "learned", "tangent": "running", "dtype": "float64", "epochs": 2}
     settings = Settings(**SMALL, **choices, rule="linear", stability_samples=0)
