@@ -166,7 +166,7 @@ def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> Iterator[Row]:
             if settings.spikes:
                 traces = recorded(trainer, state, problem["inputs"], problem["targets"])
     with jax.enable_x64(True):
-        settings = example("stream", **DEEP | {"hidden": (16, 16, 16)}, dtype="float64")
+        settings = example("stream", **DEEP | {"hidden": (64, 64, 64)}, dtype="float64")
         _, (_, _, end), problem = ours(settings, data, stimuli)
         apart_in_c = distance(problem, end, in_c(problem))
         yield ["three layers: relative difference of the weight change", "", apart_in_c, ""]

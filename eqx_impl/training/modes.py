@@ -89,7 +89,7 @@ class Batches:
             "needs no Jacobian"
         )
 
-    def suspects(self) -> list[str]:
+    def suspects(self, parts: Parts) -> list[str]:
         """What would be to blame if this run blew up."""
         causes = [
             f"too large a learning rate ({self.settings.learning_rate:g})",
@@ -99,7 +99,7 @@ class Batches:
             causes.append("interneurons so silent that the tangent is vertical (--gamma-inh)")
         if self.settings.scaling == "none":
             causes.append("unscaled inputs")
-        if "microcircuit" in self.settings.code():
+        if "microcircuit" in {*parts.given(), *self.settings.code()}:
             causes.append("equations that have no steady state")
         return causes
 
@@ -137,8 +137,8 @@ class Backprop(Batches):
     def warn_after_training(self, model: "Model", inputs: np.ndarray) -> None:
         pass
 
-    def suspects(self) -> list[str]:
-        return [cause for cause in super().suspects() if not cause.startswith("control")]
+    def suspects(self, parts: Parts) -> list[str]:
+        return [cause for cause in super().suspects(parts) if not cause.startswith("control")]
 
 
 class Streaming(Batches):
@@ -198,14 +198,20 @@ class Streaming(Batches):
     def why_no_feedback(self) -> str:
         return "the postsynaptic factor of its rule, which is its Δb, was zero for every stimulus"
 
-    def suspects(self) -> list[str]:
+    def suspects(self, parts: Parts) -> list[str]:
         settings = self.settings
-        return [
+        causes = [
             f"too fast a stream. Lower --learning-rate ({settings.learning_rate:g}), "
             f"--readout-rate ({settings.readout_rate:g}), --alpha ({settings.alpha:g}) "
-            "or --time-step. A rule of your own must compare inhibition with `layer.excitation`, "
-            "which lags as much, and not with `layer.r_exc`"
+            "or --time-step"
         ]
+        if settings.protocol:
+            causes.insert(0, "a protocol that keeps inhibition from following its cell")
+        if "rule" in {*parts.given(), *settings.code()}:
+            causes.insert(
+                0, "a rule that reads `layer.r_exc` where it needs the lagged `excitation`"
+            )
+        return causes
 
 
 def mode_of(settings: Settings) -> Batches:
