@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from disinhibit import Activity, Circuit, Settings, train
+from disinhibit import Activity, Circuit, Settings, Trace, train
 
 
 class SlidingThreshold(eqx.Module):
@@ -18,11 +18,14 @@ class SlidingThreshold(eqx.Module):
     def init(self, cells: int, weights: Array) -> tuple:
         return jnp.zeros(cells, weights.dtype), jnp.zeros((), weights.dtype)
 
+    def traces(self, circuit: Circuit, layer: Activity) -> dict[str, Trace]:
+        # Among spikes, φ′ itself would jump with each inhibitory one, and bias the rule.
+        return {"gain": Trace(circuit.excitatory.slope(layer.u_exc), 0.05)}
+
     def step(self, state: tuple, circuit: Circuit, layer: Activity) -> tuple[tuple, tuple]:
         (theta, batches), surplus = state, layer.excitation - layer.r_inh
         theta += jnp.maximum(self.speed, 1 / (batches + 1)) * (layer.mean(surplus) - theta)
-        post = (surplus - theta) * circuit.excitatory.slope(layer.u_exc)
-        return layer.hebbian(post), (theta, batches + 1)
+        return layer.hebbian((surplus - theta) * layer.traces["gain"]), (theta, batches + 1)
 
 
 if __name__ == "__main__":

@@ -208,9 +208,7 @@ class Streaming(Batches):
         if settings.protocol:
             causes.insert(0, "a protocol that keeps inhibition from following its cell")
         if "rule" in {*parts.given(), *settings.code()}:
-            causes.insert(
-                0, "a rule that reads `layer.r_exc` where it needs the lagged `excitation`"
-            )
+            causes.insert(0, "a rule that takes the lag or the spikes of inhibition for an error")
         return causes
 
 

@@ -181,3 +181,10 @@ def test_a_stored_stream_or_deep_run_answers_simulates_and_resumes_as_it_did(tmp
         for key, x in expected.items():
             allowed = 1e-3 * np.abs(x).max(initial=0)
             np.testing.assert_allclose(found[key], x, rtol=0, atol=allowed, err_msg=key)
+
+
+def test_a_stored_run_of_format_5_goes_on_under_its_protocol(tmp_path):
+    run = shutil.copytree(STORED.with_name("format-5") / "silenced", tmp_path / "run")
+    data = STORED.with_name("format-3") / "in_time" / "blobs.npz"
+    run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", data)
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(0.1103018, rel=1e-5)
