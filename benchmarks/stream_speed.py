@@ -4,7 +4,7 @@
     taskset -c 0 python benchmarks/stream_speed.py build/brian/bin/python --dataset mnist
 
 Each time is the least of three runs, without compiling, of a network that has first learned from
-10,000 images. It needs a C and a C++ compiler.
+10,000 images, or 2,000 if it is deep. It needs a C and a C++ compiler.
 """
 
 import ctypes
@@ -20,7 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 import typer
-from record import record
+from record import in_turns, record
 from stream_picture import recorded
 
 from disinhibit import Settings, System
@@ -37,6 +37,7 @@ from eqx_impl.training.own_parts import with_named_parts
 
 HERE = Path(__file__).parent
 STIMULI, LEARNED = 1000, 10_000
+LEARNED_IF_DEEP = 2000  # At a constant rate, a small deep network stops learning before 10,000.
 DEEP = {  # As in stream_deep.toml.
     "hidden": (256, 256, 256),
     "init_gain": 1.5,
@@ -66,7 +67,8 @@ def example(name: str, **changes: Any) -> Settings:
 def trained(settings: Settings, data: Dataset) -> tuple[Any, Any]:
     """The trainer, and its first state with the weights that it has learned."""
     trainer, state = start_training(settings, data.encoding, with_named_parts(settings)[0])
-    inputs, labels = (x[-LEARNED:] for x in data.train)
+    learned = LEARNED_IF_DEEP if len(settings.hidden) > 1 else LEARNED
+    inputs, labels = (x[-learned:] for x in data.train)
     end = run_epoch(trainer, state, inputs.astype(settings.dtype), labels)[0]
     return trainer, dataclasses.replace(state, network=end.network)
 
@@ -146,11 +148,12 @@ def speeds(brian: Path, data: Dataset) -> Iterator[Row]:
         peers = in_c(problem), in_brian(brian, "stream", problem)
         times = (1000 * float(x) / STIMULI for x in (seconds, *(peer["seconds"] for peer in peers)))
         yield [f"{name}: milliseconds for a stimulus", *times]
-    own_rule = example("stream", rule=f"{HERE.parent}/examples/trace_rule.py:OwnTrace")
-    seconds = ours(own_rule, data, STIMULI)[0]
-    yield ["stream, a user's copy of the rule: milliseconds", 1000 * seconds / STIMULI, "", ""]
-    seconds, _, problem = ours(example("stream", **DEEP), data, STIMULI)
-    times = (1000 * x / STIMULI for x in (seconds, in_c(problem)["seconds"]))
+    batch = jax.device_put([x[:STIMULI] for x in data.train])
+    rules = "linear", f"{HERE.parent}/examples/trace_rule.py:OwnTrace"
+    passes = [partial(run_epoch, *trained(example("stream", rule=r), data), *batch) for r in rules]
+    yield ["stream: a user's copy of the rule over the built-in", in_turns(passes, 9)[1][1], "", ""]
+    seconds, _, problem = ours(example("stream", **DEEP), data, stimuli := STIMULI // 4)
+    times = (1000 * x / stimuli for x in (seconds, in_c(problem)["seconds"]))
     yield ["stream, three layers: milliseconds", *times, ""]
 
 
