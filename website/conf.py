@@ -1,7 +1,7 @@
 """Sphinx's settings. The pages come from pages.py."""
 
 project = html_title = "disinhibit"
-extensions = ["myst_parser", "sphinx.ext.autodoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
 default_role = "literal"  # Docstrings mark code as Markdown does.
 
