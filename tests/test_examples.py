@@ -47,7 +47,8 @@ def test_a_circuit_from_its_equations_learns_the_digits(name, capsys, caplog):
     [{"rule": SlidingThreshold()}, {"rule": homeostatic_rule, "microcircuit": PlasticInhibition()}],
 )
 def test_and_in_a_stream_its_hidden_layer_learns_too(parts, caplog):
-    settings = Settings(**read_config_file(EXAMPLES / "stream.toml")).replace(hidden=32, epochs=2)
+    settings = Settings(**read_config_file(EXAMPLES / "stream.toml"))
+    settings = settings.replace(hidden=32, epochs=2, rule="exact")
     model, frozen = (train(settings.replace(learning_rate=rate), **parts) for rate in (1, 1e-9))
     assert model.history[-1]["test_accuracy"] > 90
     assert model.history[-1]["test_loss"] < 0.7 * frozen.history[-1]["test_loss"]

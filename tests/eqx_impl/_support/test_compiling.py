@@ -71,5 +71,5 @@ def test_a_second_run_finds_its_programs_on_disk_and_a_truncated_one_is_replaced
     assert not hits(0)
     (entry,) = (tmp_path / "compiled").glob("*run_epoch*-cache")
     entry.write_bytes(entry.read_bytes()[:1000])
-    assert hits(1) == {"initial_state", "_respond"}
-    assert hits(2) == {"initial_state", "_respond", "run_epoch"}
+    assert hits(1) == {"initial_state", "_answer"}
+    assert hits(2) == {"initial_state", "_answer", "run_epoch"}

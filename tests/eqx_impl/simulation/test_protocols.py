@@ -10,7 +10,7 @@ from eqx_impl.training.own_parts import Parts
 from examples.trace_rule import OwnTrace
 from tests.eqx_impl.simulation.cells import Copying, DrivenSoma, Firing, Shifted, soma_rule
 from tests.eqx_impl.simulation.test_stream import DATA, RATES, SPIKES
-from tests.support import SMALL, assert_same_run, blobs_file, metrics_of, run_cli
+from tests.support import SMALL, assert_same_run, blobs, blobs_file, metrics_of, run_cli
 
 STREAM = RATES.replace(hidden=8, epochs=2)
 
@@ -194,13 +194,16 @@ def test_a_protocol_that_training_cannot_honour_is_refused(settings, electrode, 
     "settings",
     [
         di.Settings(epochs=10, **SMALL),
-        STREAM.replace(hidden=(16, 16), gamma_exc=0, epochs=5, learning_rate=0.1),
+        STREAM.replace(hidden=(16, 16), rule="exact", gamma_exc=0, epochs=5, learning_rate=0.1),
     ],
 )
 def test_a_theory_without_interneurons_learns_and_is_simulated(settings, tmp_path, caplog):
     settings = settings.replace(dataset=blobs_file(tmp_path))
     parts = {"microcircuit": DrivenSoma(), "rule": soma_rule}
-    assert di.train(settings, out=tmp_path / "run", **parts).history[-1]["test_accuracy"] > 90
+    x, y = blobs()
+    assert (
+        np.mean(di.train(settings, out=tmp_path / "run", **parts).predict(x) == y.astype(str)) > 0.9
+    )
     assert not caplog.text
     model = di.load_model(tmp_path / "run", **parts)
     traces = di.simulate(model, {"duration": 0.1, "control": {}, "plasticity": {}})

@@ -77,7 +77,7 @@ def test_verify_holds_a_part_to_its_own_equations(tmp_path):
         in run_cli("verify", "--networks=1", f"--microcircuit={THREE}:ThreeTypes").stdout
     )
     wrong = f"--microcircuit={tmp_path}/wrong.py:Wrong"
-    assert "no rest of `velocity`" in run_cli("verify", "--networks=1", wrong, status=1).stdout
+    assert "is not steady" in run_cli("verify", "--networks=1", wrong, status=1).stdout
 
 
 @pytest.mark.parametrize(
