@@ -319,7 +319,7 @@ def inspect(
     context: typer.Context,
     run: Run,
     samples: Annotated[
-        int, flag("Validation samples that the updates are averaged over.", min=1)
+        int, flag("Validation samples to average over; for spikes, stimuli to show.", min=1)
     ] = 500,
     stability_samples: Annotated[int, flag("Samples whose eigenvalues are computed.", min=1)] = 8,
     dataset: MovedData = None,
@@ -329,7 +329,10 @@ def inspect(
     code: Code = None,
     **_: object,
 ) -> None:
-    """Measure how well a run's rule follows the gradient, and whether its circuit is stable."""
+    """Measure how well a run's rule follows the gradient, and whether its circuit is stable.
+
+    For a spiking run: rasters, potentials, and each population's rates, CV2 and Fano factors.
+    """
     with session():
         from eqx_impl.figures.inspection import inspect_run
 
@@ -371,6 +374,7 @@ def figure(
             "tonic",
             "vip",
             "sign-of-plasticity",
+            "noisy-plasticity",
             "all",
         ],
         typer.Argument(help="The figure."),
@@ -388,7 +392,8 @@ def figure(
     windows: Annotated[int, flag("student-teacher: training time (windows of 5 s).")] = 60,
     seed: Seed = 0,
     seeds: Annotated[
-        int, flag("lesion, tonic, vip: runs for each point, from --seed on.", min=1)
+        int,
+        flag("lesion, tonic, vip, noisy-plasticity: runs for each point, from --seed on.", min=1),
     ] = 3,
     dataset: Annotated[
         str, flag("lesion, tonic, vip: the data, as for train.", "NAME|PATH")

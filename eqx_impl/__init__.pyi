@@ -1,7 +1,8 @@
 from ._linalg import FactoredMatrix
 from ._support.errors import InputError, RunError
-from .activation import Activation
+from .activation import HERTZ, Activation
 from .cells.assembly import Assembly
+from .cells.integrate_and_fire import IntegrateAndFire
 from .cells.pair import Pair
 from .cells.vip import Vip
 from .connections.convolution import Convolution
@@ -22,6 +23,7 @@ from .learning import Step
 from .microcircuit import Microcircuit
 from .named import Learning, Memory, initial_memory, learning_step
 from .plasticity import Activity, Trace, exact_error, exact_rule, linear_error, linear_rule
+from .rules.calibrating import CalibratingRule
 from .rules.lagged import TraceRule
 from .simulation.online import learn_online, simulate_online
 from .simulation.online_equations import OnlineLearning
@@ -33,9 +35,11 @@ from .solvers.stability import linearised_dynamics, spectral_abscissa
 from .training.simulating import simulate, system_of
 
 __all__ = [
+    "HERTZ",
     "Activation",
     "Activity",
     "Assembly",
+    "CalibratingRule",
     "Circuit",
     "Controller",
     "Convolution",
@@ -45,6 +49,7 @@ __all__ = [
     "Equilibrium",
     "FactoredMatrix",
     "InputError",
+    "IntegrateAndFire",
     "Learning",
     "Memory",
     "Microcircuit",

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Collection
 from functools import partial
 from typing import ClassVar, Self
 
@@ -55,6 +56,10 @@ class Microcircuit(eqx.Module):
     def sizes(self, cells: int) -> dict[str, int]:
         """How large each population is, in a layer of that many excitatory cells."""
         return dict.fromkeys(self.populations, cells)
+
+    def variables(self, cells: int) -> dict[str, int]:
+        """The sizes of further variables in `u` that are no cells, such as synapses."""
+        return {}
 
     def init(self, key: PRNGKeyArray, cells: int) -> PyTree:
         """Any weights of its own, for a rule to change."""
@@ -147,7 +152,8 @@ class Microcircuit(eqx.Module):
 
     def zeros(self, batch: int, cells: int, dtype: DTypeLike) -> Populations:
         """Every potential at zero."""
-        return {name: jnp.zeros((batch, n), dtype) for name, n in self.sizes(cells).items()}
+        sizes = self.sizes(cells) | self.variables(cells)
+        return {name: jnp.zeros((batch, n), dtype) for name, n in sizes.items()}
 
     def firing(self, like: Populations) -> tuple[str, ...]:
         """The populations whose spikes `fire` counts."""
@@ -161,7 +167,7 @@ class Microcircuit(eqx.Module):
     def check(self, cells: int, dtype: DTypeLike) -> None:
         """Refuse equations that do not fit their populations, before JAX fails on them."""
         own, u = type(self).__name__, self.zeros(2, cells, dtype)
-        if "exc" not in u or set(u) != set(self.populations):
+        if "exc" not in u or set(self.sizes(cells)) != set(self.populations):
             raise InputError(
                 f"{own} needs the population 'exc', which feeds the next layer, and a size for "
                 "each population."
@@ -172,9 +178,9 @@ class Microcircuit(eqx.Module):
             if method == "fire":
                 if not isinstance(found, tuple) or len(found) != 2:
                     raise InputError(f"{own}.fire must return the potentials, and the spikes.")
-                _check_shapes(f"The spikes of {own}.fire", found[1], u, is_whole=False)
+                _check_shapes(f"The spikes of {own}.fire", found[1], u, ())
                 found = found[0]
-            _check_shapes(f"{own}.{method}", found, u, is_whole=True)
+            _check_shapes(f"{own}.{method}", found, u, self.populations if method == "rates" else u)
         _check_numbers(f"{own}.noise_levels", self.noise_levels(), u)
         firing = {name: u[name] for name in self.firing(u)}
         _check_numbers(f"{own}.refractory_periods", self.refractory_periods(), firing)
@@ -194,8 +200,8 @@ class Microcircuit(eqx.Module):
         return is_cellwise(equations, like)
 
 
-def _check_shapes(what: str, found: object, like: Populations, is_whole: bool) -> None:
-    if not isinstance(found, dict) or set(found) - set(like) or (is_whole and like.keys() - found):
+def _check_shapes(what: str, found: object, like: Populations, needed: Collection[str]) -> None:
+    if not isinstance(found, dict) or not set(needed) <= set(found) <= set(like):
         raise InputError(f"{what} must return a dictionary of {listed(like)}.")
     for name, x in found.items():
         if x.shape != like[name].shape:

@@ -3,7 +3,7 @@
 The other parts are `Microcircuit`, and those of learning: `Feedback`, `Tangent`, `Rule`, `Solver`.
 """
 
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -89,6 +89,8 @@ class SolvedMicrocircuit(Protocol):
 class Afferents(Protocol):
     """Input cells that spike. Their `state` is any tree of (batch, inputs) arrays."""
 
+    is_random: ClassVar[bool]
+
     def start(self, inputs: Array) -> PyTree:
         """Their state while they fire steadily for these inputs."""
 
@@ -98,8 +100,8 @@ class Afferents(Protocol):
     def velocity(self, state: PyTree, inputs: Array) -> PyTree:
         """The time derivative of their state."""
 
-    def fire(self, state: PyTree) -> tuple[PyTree, Array]:
-        """Their state after any spikes of a time step, and each cell's count."""
+    def fire(self, state: PyTree, uniform: Array | None) -> tuple[PyTree, Array]:
+        """Their state after a step's spikes, and each cell's count. Random cells get `uniform`."""
 
 
 class FeedbackWeights(Protocol):

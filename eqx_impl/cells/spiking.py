@@ -1,6 +1,6 @@
 """Cells that talk in spikes: each integrates its rate, and fires whenever that reaches 1."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._roots import Populations
+from .._support.errors import InputError
 from ..activation import HERTZ
 from ..microcircuit import Numbers
 from .wrapper import Wrapper
@@ -94,6 +95,7 @@ class Spiking(Wrapper):
 class SpikingInputs(eqx.Module):
     """`Afferents` that fire at `hertz` times the value of their input."""
 
+    is_random: ClassVar[bool] = False
     hertz: float = 100.0
 
     def start(self, inputs: Array) -> SpikeTrain:
@@ -105,8 +107,23 @@ class SpikingInputs(eqx.Module):
     def velocity(self, train: SpikeTrain, inputs: Array) -> SpikeTrain:
         return train.velocity(inputs, self.hertz)
 
-    def fire(self, train: SpikeTrain) -> tuple[SpikeTrain, Array]:
+    def fire(self, train: SpikeTrain, uniform: Array | None) -> tuple[SpikeTrain, Array]:
         return train.fire(self.hertz)
+
+
+class PoissonInputs(SpikingInputs):
+    """They fire at the same rate, and in each step independently of all others."""
+
+    is_random: ClassVar[bool] = True
+
+    def start(self, inputs: Array) -> SpikeTrain:
+        return SpikeTrain(jnp.zeros_like(inputs), inputs)
+
+    def fire(self, train: SpikeTrain, uniform: Array | None) -> tuple[SpikeTrain, Array]:
+        if uniform is None:
+            raise InputError("The stimulus's `random` needs numbers for 'input'.")
+        spikes = jnp.floor(train.phase + uniform)  # The phase is this step's expected count.
+        return self.start(train.receiving(spikes, self.hertz).synapse), spikes
 
 
 def _train(u: Populations, name: str) -> SpikeTrain:

@@ -22,13 +22,18 @@ class Wrapper(Microcircuit):
 
     def own(self, x: Populations) -> Populations:
         """The inner microcircuit's share of the variables."""
-        return {name: x[name] for name in self.inner.sizes(x["exc"].shape[-1])}
+        cells = x["exc"].shape[-1]
+        names = self.inner.sizes(cells) | self.inner.variables(cells)
+        return {name: x[name] for name in names if name in x}
 
     def rates(self, u: Populations) -> Populations:
         return self.inner.rates(self.own(u))
 
     def sizes(self, cells: int) -> dict[str, int]:
         return self.inner.sizes(cells)
+
+    def variables(self, cells: int) -> dict[str, int]:
+        return self.inner.variables(cells)
 
     def init(self, key: PRNGKeyArray, cells: int) -> PyTree:
         return self.inner.init(key, cells)

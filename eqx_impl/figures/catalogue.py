@@ -15,6 +15,7 @@ from .._support.plotting import save
 from . import (
     lesion_accuracy,
     linearisation,
+    noisy_plasticity,
     plasticity_curves,
     rule_comparison,
     sign_of_plasticity,
@@ -34,6 +35,7 @@ _FIGURES = {
     "tonic": tonic,
     "vip": vip_resting_rate,
     "sign-of-plasticity": sign_of_plasticity,
+    "noisy-plasticity": noisy_plasticity,
 }
 
 

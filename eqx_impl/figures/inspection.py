@@ -26,9 +26,11 @@ from ..plasticity import RULES
 from ..runs.run_folder import read_config
 from ..solvers.ode import OdeSolver
 from ..solvers.stability import growth_rate, linearised_dynamics
-from ..training.loading import Files
+from ..training.loading import Files, load_model
+from ..training.modes import Streaming, mode_of
 from ..training.snapshot import settle_stored_run
 from .catalogue import write_figure
+from .spiking_inspection import inspect_spikes
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +57,8 @@ def inspect_run(
     code: Files = (),
 ) -> str:
     """Write `inspect.png`, `.pdf` and `.json` in `out`, and return a report."""
+    if isinstance(mode_of(read_config(run).settings), Streaming):
+        return inspect_spikes(load_model(run, device, code=code), run, out, samples, dataset)
     numbers = compute(run, samples, stability_samples, dataset, device, code)
     make_folder(out)
     picture, *_ = write_figure(out / "inspect", numbers, plot(numbers))

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ..simulation.protocol import Protocol
 
 BUILT_IN = "built-in"
+INTEGRATE_AND_FIRE, CALIBRATING = WITH_NUMBERS = "integrate-and-fire", "calibrating"  # For --set.
+REGULAR_INPUT, POISSON_INPUT = SPIKING_INPUTS = "input", "poisson-input"
 CIRCUIT_PARTS = ("excitatory", "inhibitory", "microcircuit", "connections")
 PARTS = ("rule", "optimiser", *CIRCUIT_PARTS, "feedback", "tangent", "solver")
 
@@ -54,10 +56,12 @@ def _passable(part: str) -> Condition:
 
 
 _LOCAL = lambda values: values["rule"] != "backprop"  # noqa: E731
-_LINEAR = lambda values: values["rule"] not in ("backprop", "exact")  # noqa: E731
+_LINEAR = lambda values: values["rule"] not in ("backprop", "exact", CALIBRATING)  # noqa: E731
 _DENSE, _CONV = _is("conv", ()), lambda values: bool(values["conv"])
 _LEARNED = _is("feedback", "learned")
-_EXC, _INH = _built_in("excitatory"), _built_in("inhibitory")
+_HAS_PHI = lambda values: (values["microcircuit"], values["rule"]) != WITH_NUMBERS  # noqa: E731
+_EXC = lambda values: _built_in("excitatory")(values) and _HAS_PHI(values)  # noqa: E731
+_INH = lambda values: _built_in("inhibitory")(values) and _HAS_PHI(values)  # noqa: E731
 _WIRED = _built_in("microcircuit")
 _STREAM, _BATCHES = _is("stream", True), _is("stream", False)
 
@@ -178,6 +182,7 @@ class Settings(DataOptions):
             "Learning rule.",
             "exact",
             "linear",
+            CALIBRATING,
             "backprop",
             when=(_passable("rule"),),
             by_layer=True,
@@ -297,7 +302,10 @@ class Settings(DataOptions):
     spikes: Annotated[
         tuple[str, ...],
         CommaSeparated,
-        Flag("The populations of a stream that spike: exc, inh, vip, input.", "NAME,…"),
+        Flag(
+            "The populations of a stream that spike: exc, inh, vip, and input or poisson-input.",
+            "NAME,…",
+        ),
     ] = ()
 
     excitatory: Annotated[str, _part("The excitatory cells' φ.", BUILT_IN, by_layer=True)] = (
@@ -308,14 +316,20 @@ class Settings(DataOptions):
     ] = BUILT_IN
     microcircuit: Annotated[
         str,
-        _part("A layer's cell types and their equations.", BUILT_IN, when=(_LOCAL,), by_layer=True),
+        _part(
+            "A layer's cell types and their equations.",
+            BUILT_IN,
+            INTEGRATE_AND_FIRE,
+            when=(_LOCAL,),
+            by_layer=True,
+        ),
     ] = BUILT_IN
     connections: Annotated[
         str, _part("The wiring into each hidden layer, from the first.", BUILT_IN, by_layer=True)
     ] = BUILT_IN
     numbers: Annotated[
         tuple[tuple[str, float], ...],
-        Flag("A number of one of your own parts; repeat for more.", "PART.NAME=X"),
+        Flag("A number of a part, such as microcircuit.sigma=0.6; repeat for more.", "PART.NAME=X"),
     ] = ()
     protocol: Annotated[
         str | None,
@@ -324,7 +338,8 @@ class Settings(DataOptions):
     init_from: Annotated[str | None, Flag("Start from the weights of another run.", "RUN")] = None
 
     def needs(self) -> tuple[bool, ...]:
-        return bool(self.conv), self.augment, self.dale or "input" in self.spikes
+        has_input_cells = any(name in self.spikes for name in SPIKING_INPUTS)
+        return bool(self.conv), self.augment, self.dale or has_input_cells
 
     @property
     def is_layered(self) -> bool:
@@ -335,6 +350,12 @@ class Settings(DataOptions):
         """The entries of each part for which a file is named."""
         each = {part: entries(getattr(self, part)) for part in PARTS}
         return {part: names for part, names in each.items() if any(map(file_of, names))}
+
+    def parts_with_numbers(self) -> dict[str, list[str]]:
+        """The same, and those of the parts that are ours and take `numbers`."""
+        each = {part: entries(getattr(self, part)) for part in PARTS}
+        ours = {part: names for part, names in each.items() if {*names} & {*WITH_NUMBERS}}
+        return self.code() | ours
 
     def files(self) -> list[str]:
         """The files that those entries name."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,6 +12,7 @@ from .._roots import Populations
 from .._support.errors import InputError
 from ..dynamics import Inputs, State, time_range
 from ..microcircuit import Microcircuit
+from .noise import random_numbers
 from .system import Stimulus, System, by_layer, by_name
 
 _FAR_BELOW_THRESHOLD = -1e9
@@ -38,9 +38,13 @@ def step(
     """
     moved = euler(state, system.velocity(state, stimulus), dt)
     injected = by_layer(stimulus.noise, system.sizes)
+    random = stimulus.random
+    if random is None:
+        like = stimulus.inputs.astype(state.output.dtype)
+        random = random_numbers(system, key, len(state.output), like, stimulus.noise)
     layers, spikes, refractory = [], [], []
     for i, cells in enumerate(system.microcircuits):
-        u = _with_noise(cells, moved.layers[i], injected[i], dt, key, i)
+        u = _with_noise(cells, moved.layers[i], injected[i], dt, random, i + 1)
         left = state.refractory[i] if state.refractory else {}
         u, counts, left = _fire(cells, state.layers[i], u, left, dt)
         layers.append(u)
@@ -49,7 +53,7 @@ def step(
 
     inputs, named = moved.inputs, by_name(spikes)
     if system.afferents:
-        inputs, named["input"] = system.afferents.fire(inputs)
+        inputs, named["input"] = system.afferents.fire(inputs, random.get("input"))
     after = dataclasses.replace(
         State.of(layers, moved.output, moved.integral),
         traces=moved.traces,
@@ -64,7 +68,7 @@ def _with_noise(
     u: Populations,
     injected: Populations,
     dt: ArrayLike,
-    key: PRNGKeyArray | None,
+    random: dict[str, Array],
     layer: int,
 ) -> Populations:
     """A step keeps 1 − dt/τ of a leaky potential, and its noise makes up the variance that is lost.
@@ -72,16 +76,12 @@ def _with_noise(
     So the standard deviation is σ for any step. For a small one this is σ √(2 dt/τ).
     """
     own, noisy = cells.noise_levels(), dict(u)
-    for number, name in enumerate(sorted(u)):
-        if name not in own and name not in injected:
-            continue
-        if key is None:
-            raise InputError("This step has noise, and needs a random key.")
+    for name in sorted({*own, *injected}):
+        if (normal := random.get(f"{name}_{layer}")) is None:
+            raise InputError(f"The stimulus's `random` needs numbers for '{name}_{layer}'.")
         sigma = jnp.sqrt(jnp.square(own.get(name, 0.0)) + jnp.square(injected.get(name, 0.0)))
         share = jnp.divide(dt, cells.time_constants(u)[name])
-        own_key = jax.random.fold_in(jax.random.fold_in(key, layer), number)
-        normal = jax.random.normal(own_key, u[name].shape, u[name].dtype)
-        noisy[name] += (sigma * jnp.sqrt(share * (2 - share))).astype(normal.dtype) * normal
+        noisy[name] += (sigma * jnp.sqrt(share * (2 - share)) * normal).astype(u[name].dtype)
     return noisy
 
 

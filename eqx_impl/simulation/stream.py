@@ -17,6 +17,7 @@ from .._support.kernels import as_one_kernel
 from ..dynamics import Inputs, Network, Outputs, Signals, State, constrained
 from ..plasticity import Activity, readout_rule
 from ..synapses import LearnerState
+from .noise import random_numbers
 from .schedule import NO_SCHEDULE, Schedule
 from .stepping import step
 from .system import System
@@ -74,6 +75,8 @@ class Stream(eqx.Module):
         """Show one stimulus. With `plasticity`, its rates and decays are multiplied by `speed`."""
         each_step = plasticity if self.every_step else None
         first_drive = None if each_step else self.schedule.constant_drive(system, inputs)
+        # One call for a whole stimulus is much faster than one in each step.
+        random = random_numbers(system, key, len(self.onsets), inputs, self.schedule.variances)
         Carry = tuple[State, Network | None]
 
         def stretch(start: Carry, steps: Array, targets: Outputs | None) -> tuple[Carry, History]:
@@ -81,8 +84,9 @@ class Stream(eqx.Module):
                 state, network = carry
                 now = dataclasses.replace(system, network=network or system.network)
                 stimulus = self.schedule.stimulus(jnp.asarray(self.onsets)[n], inputs, targets)
-                stimulus = dataclasses.replace(stimulus, first_drive=first_drive)
-                after, spikes = step(now, state, stimulus, self.dt, jax.random.fold_in(key, n))
+                drawn = {name: x[n][None] for name, x in random.items()}
+                stimulus = dataclasses.replace(stimulus, first_drive=first_drive, random=drawn)
+                after, spikes = step(now, state, stimulus, self.dt)
                 if each_step:
                     network = each_step.applied(
                         now, now.changes(state, stimulus), speed / self.taught

@@ -66,6 +66,8 @@ class Stimulus(eqx.Module):
         noise: White noise, as the standard deviation that it gives a potential that only leaks.
         clamps: The rate that the cells send, or NaN for a free cell. "input" can be clamped too.
         first_drive: The first layer's drive, if it is known. That spares a product in each step.
+        random: This step's random numbers, in place of those that `step` draws from its key:
+            standard normal ones for all noisy cells, and for Poisson inputs uniform ones as "input".
     """
 
     inputs: Inputs
@@ -75,6 +77,7 @@ class Stimulus(eqx.Module):
     noise: dict[str, ArrayLike] = eqx.field(default_factory=dict)
     clamps: dict[str, ArrayLike] = eqx.field(default_factory=dict)
     first_drive: Array | None = None
+    random: dict[str, Array] | None = None
 
     @property
     def shown(self) -> Inputs:

@@ -112,7 +112,7 @@ def _entry(settings: Settings, columns: list[str], data: Mapping[str, str], base
     unused = unused_settings(settings)
     settings = Settings(**settings.model_dump(exclude=unused))
     # A grid may set a part's numbers, and have the built-in part beside it.
-    idle = ({*columns} | unused) - settings.code().keys()
+    idle = ({*columns} | unused) - settings.parts_with_numbers().keys()
     numbers = [number for number in settings.numbers if number[0].partition(".")[0] not in idle]
     settings = settings.replace(numbers=numbers)
     labels = {key: "" if key in unused else _label(settings.value(key)) for key in columns}

@@ -13,10 +13,15 @@ from jaxtyping import Array
 from .._linalg import largest
 from .._support.compiling import Compiled
 from .._support.errors import Diverged
+from ..cells.integrate_and_fire import IntegrateAndFire
+from ..cells.wrapper import Wrapper
 from ..data.dataset import Dataset
 from ..dynamics import Circuit, Inputs, Network, microcircuits, time_range, zero_state
 from ..equilibrium import Solver, open_loop_state
+from ..microcircuit import Microcircuit
 from ..runs.checkpoint import Metrics
+from ..runs.settings import CALIBRATING
+from ..simulation.system import by_name
 from .epoch import Totals, TrainState
 
 if TYPE_CHECKING:
@@ -27,6 +32,7 @@ log = logging.getLogger(__name__)
 _SILENT_RATE = 0.01
 _LEAST_EXPLAINED = 0.02
 _RUNAWAY_HERTZ = 1000
+_LOWEST_HERTZ, _HIGHEST_HERTZ = 0.1, 50  # For the mean of a layer's spiking cells.
 _INTEGRATED_SAMPLES, _SAME_STATE = 8, 1e-2
 
 
@@ -48,9 +54,11 @@ def warn_of_unsettled(totals: Totals, samples: int, epoch: int, solver: Solver |
 def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
     """Warn of a silent layer, and of held-out scores that a constant answer would match."""
     splits = dataset.validation, dataset.test
-    responses = [model.respond(split.inputs)[:3] for split in splits]
-    outputs, _, rates = map(np.concatenate, zip(*responses, strict=True))
-    for layer in np.flatnonzero(rates.max(axis=0) < _SILENT_RATE):
+    responses = [model.respond(split.inputs) for split in splits]
+    outputs, _, rates = map(np.concatenate, zip(*(x[:3] for x in responses), strict=True))
+    is_silent = rates.max(axis=0) < _SILENT_RATE
+    spiking = _spiking(model) if responses[0].hertz else {}  # Those have had their own warning.
+    for layer in (n for n in np.flatnonzero(is_silent) if f"exc_{n + 1}" not in spiking):
         log.warning(
             "Hidden layer %d is silent: no rate exceeds %g on any held-out sample. Try a lower "
             "--gamma-exc, a higher --gamma-inh, or a lower --learning-rate.",
@@ -76,6 +84,45 @@ def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
             "--learning-rate. --rule backprop shows whether the data can be learned at all.",
             finding,
         )
+
+
+def warn_of_firing_rates(model: "Model", metrics: Metrics) -> None:
+    """Warn of spiking cells that have fallen silent, and of excitatory ones that have run away."""
+    if not any("hertz" in name for name in metrics):
+        return
+    for name, cells in _spiking(model).items():
+        population, _, layer = name.rpartition("_")
+        hertz = metrics.get(f"validation_hertz_{name}") or 0
+        if hertz < _LOWEST_HERTZ and population in ("exc", "inh"):
+            state = "is silent"
+            advice = f"Lower --learning-rate, or {_more_input(cells, population)}."
+        elif hertz > _HIGHEST_HERTZ and population == "exc":
+            state = "has run away"
+            advice = "Lower --learning-rate, --alpha or --init-gain"
+            is_calibrating = CALIBRATING in model.settings.rule
+            advice += ", or the largest δ with --set rule.steepest=0.25" * is_calibrating + "."
+        else:
+            continue
+        log.warning(
+            "Epoch %d: %r of hidden layer %s %s, at %.2g Hz on average. %s",
+            *(metrics["epoch"], population, layer, state, hertz, advice),
+        )
+
+
+def _more_input(cells: Microcircuit, population: str) -> str:
+    while isinstance(cells, Wrapper):
+        cells = cells.inner
+    if isinstance(cells, IntegrateAndFire):
+        return f"raise microcircuit.{population}_bias or microcircuit.sigma with --set"
+    return f"lower --gamma-{population}"
+
+
+def _spiking(model: "Model") -> dict[str, Microcircuit]:
+    """The populations that fire, such as "exc_1", each with its microcircuit."""
+    circuit = model.circuit
+    like = jax.eval_shape(lambda network: zero_state(circuit, network, 1), model.network)
+    each = zip(microcircuits(circuit, model.network), like.layers, strict=True)
+    return by_name([dict.fromkeys(cells.firing(u), cells) for cells, u in each])
 
 
 def stability_metrics(rates: np.ndarray, epoch: int) -> Metrics:

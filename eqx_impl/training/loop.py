@@ -277,6 +277,7 @@ def _epochs(
                 metrics[f"feedback_angle_{layer}"] = angles[layer - 1]
                 metrics[f"feedback_size_{layer}"] = float(squares / samples) ** 0.5
         health.check_finite(state, metrics, model.mode.suspects(model.parts))
+        health.warn_of_firing_rates(model, metrics)
         cut_off = feedback_checks.warn_if_no_feedback(
             totals.feedback_squares, cut_off, model.mode.why_no_feedback()
         )

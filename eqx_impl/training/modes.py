@@ -5,13 +5,18 @@ Each knows what it cannot do, how its models answer, and what to suspect when a 
 
 import dataclasses
 import logging
+from itertools import cycle, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._support.errors import InputError
+from .._support.user_code import entries
 from ..backprop import mlp_rates
-from ..runs.settings import Settings
+from ..cells.integrate_and_fire import IntegrateAndFire
+from ..cells.wrapper import Wrapper
+from ..plasticity import RULES
+from ..runs.settings import INTEGRATE_AND_FIRE, Settings
 from . import feedback_checks, health
 from .own_parts import Parts
 from .responses import Responder, SteadyResponder, StreamResponder, circuit_rates
@@ -35,6 +40,11 @@ class Batches:
         """Refuse the settings and parts that this way of training cannot honour."""
         if self.settings.spikes:
             raise InputError("Only a stream spikes. Start from examples/spiking.toml.")
+        if any(_is_integrate_and_fire(self.settings, parts)):
+            raise InputError(
+                "Integrate-and-fire cells have no steady state, and need a stream. "
+                "Start from examples/lif.toml."
+            )
         protocol = self.settings.training_protocol()
         if protocol and not protocol.is_constant():
             raise InputError(
@@ -163,6 +173,13 @@ class Streaming(Batches):
         make_stream(settings)
         if protocol := settings.training_protocol():
             whole_steps(settings, "The protocol's times", *protocol.marks())
+        rules = entries(settings.rule) if parts.rule is None else [""]
+        each = zip(_is_integrate_and_fire(settings, parts), cycle(rules))
+        if any(fires and rule in RULES for fires, rule in each):
+            raise InputError(
+                "The paper's rules need the interneurons' φ, and integrate-and-fire cells have "
+                "none. Use --rule calibrating, as examples/lif.toml does, or a rule of your own."
+            )
         is_linear = "linear" in settings.rule.split(",") and parts.rule is None
         is_softplus = "inhibitory" not in {*parts.given(), *settings.code()}
         if is_linear and is_softplus and settings.gamma_inh > _BENT_ABOVE:
@@ -174,7 +191,7 @@ class Streaming(Batches):
     def require_steady_states(self) -> None:
         raise InputError(
             "This run is a stream, which never reaches a steady state. Look at it with `simulate`, "
-            "and choose its gains with `sweep`."
+            "or with `inspect` if it spikes, and choose its gains with `sweep`."
         )
 
     def parts_that_predict(self) -> set[str]:
@@ -210,6 +227,18 @@ class Streaming(Batches):
         if "rule" in {*parts.given(), *settings.code()}:
             causes.insert(0, "a rule that takes the lag or the spikes of inhibition for an error")
         return causes
+
+
+def _is_integrate_and_fire(settings: Settings, parts: Parts) -> list[bool]:
+    """For each hidden layer, whether its cells are those, by name or as a part that is passed in."""
+
+    def is_one(cells: object) -> bool:
+        is_wrapped = isinstance(cells, Wrapper) and is_one(cells.inner)
+        return is_wrapped or isinstance(cells, IntegrateAndFire) or cells == INTEGRATE_AND_FIRE
+
+    given = parts.microcircuit or entries(settings.microcircuit)
+    each = given if type(given) in (tuple, list) else [given]
+    return list(map(is_one, islice(cycle(each), len(settings.conv + settings.hidden))))
 
 
 def mode_of(settings: Settings) -> Batches:

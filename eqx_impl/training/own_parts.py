@@ -1,4 +1,4 @@
-"""A user's own parts: passed in as objects, or named in the settings as `FILE.py:NAME`."""
+"""Parts that are passed in as objects, or named in the settings: ours, or `FILE.py:NAME`."""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -9,13 +9,15 @@ from jaxtyping import PyTree
 
 from .._support import user_code
 from .._support.errors import InputError, did_you_mean, listed
+from ..cells.integrate_and_fire import IntegrateAndFire
 from ..equilibrium import Solver
 from ..feedback import Feedback
 from ..microcircuit import Microcircuit
 from ..parts import Connection, RateFunction, SolvedMicrocircuit
 from ..plasticity import RULES, Rule, SlowRule, Tangent
+from ..rules.calibrating import CalibratingRule
 from ..runs.run_folder import Code
-from ..runs.settings import PARTS, Settings
+from ..runs.settings import CALIBRATING, INTEGRATE_AND_FIRE, PARTS, Settings
 
 _PROTOCOLS = {
     "rule": SlowRule,
@@ -103,36 +105,48 @@ def with_named_parts(
     parts, records = passed_in.given(), dict[str, list[Code]]()
     given = dict(settings.numbers)
     known = {key for key in given if key.partition(".")[0] in {*PARTS} - {*wanted}}
-    for name, entries in settings.code().items():
+    for name, entries in settings.parts_with_numbers().items():
         if name not in wanted:
             continue
         if name in parts:
             raise InputError(f"{name} is both passed in and named in the settings.")
         each: list[PyTree] = []
         for entry in entries:
-            if not (file := user_code.file_of(entry)):
+            file = user_code.file_of(entry)
+            thing = user_code.load(entry) if file else _ours(entry, settings)
+            if thing is None:
                 each.append(None)
                 continue
-            thing = user_code.load(entry)
             defaults = user_code.numbers_of(thing)
+            if not file:  # These have flags of their own.
+                defaults = {k: x for k, x in defaults.items() if k not in Settings.model_fields}
             known |= {f"{name}.{key}" for key in defaults}
             numbers = {k: given[key] for k in defaults if (key := f"{name}.{k}") in given}
             each.append(user_code.made(entry, thing, numbers, is_factory=name != "rule"))
-            numbers = {k: x for k, x in (defaults | numbers).items() if x is not None}
-            record = Code(
-                name=entry,
-                sha256=user_code.digest(file),
-                numbers=numbers,
-                neighbours=user_code.neighbour_digests(file),
-            )
-            records.setdefault(name, []).append(record)
+            if file:
+                records.setdefault(name, []).append(_record(entry, file, defaults | numbers))
         is_single = len(each) == 1 and (name != "connections" or type(each[0]) in (tuple, list))
         parts[name] = each[0] if is_single else tuple(each)
     for key in sorted(given.keys() - known):
         hint = did_you_mean(key, known) or f" They have {listed(sorted(known))}."
-        raise InputError(f"Your own parts have no number {key!r}.{hint}")
+        raise InputError(f"The parts have no number {key!r}.{hint}")
     Parts(**parts).check(len(settings.conv + settings.hidden))
     return Parts(**parts), records
+
+
+def _ours(name: str, settings: Settings) -> PyTree:
+    """The part of that name, if it is one that takes numbers."""
+    cells = IntegrateAndFire(assembly=settings.assembly, kappa=settings.kappa)
+    return {INTEGRATE_AND_FIRE: cells, CALIBRATING: CalibratingRule()}.get(name)
+
+
+def _record(entry: str, file: str, numbers: Mapping[str, float | None]) -> Code:
+    return Code(
+        name=entry,
+        sha256=user_code.digest(file),
+        numbers={name: x for name, x in numbers.items() if x is not None},
+        neighbours=user_code.neighbour_digests(file),
+    )
 
 
 def check_optimiser(optimiser: PyTree, network: PyTree) -> None:

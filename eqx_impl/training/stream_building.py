@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._support.errors import InputError, did_you_mean, listed
-from ..cells.spiking import TAU_SYNAPSE, Spiking, SpikingInputs
+from ..cells.spiking import TAU_SYNAPSE, PoissonInputs, Spiking, SpikingInputs
 from ..dynamics import Circuit, Network
 from ..microcircuit import Microcircuit, as_equations
 from ..parts import SolvedMicrocircuit
@@ -14,7 +14,7 @@ from ..pathways.layered import LiveFeedback
 from ..pathways.lesion import first_interneurons
 from ..plasticity import RULES, Rule
 from ..rules.lagged import Lagged, TraceRule
-from ..runs.settings import Settings
+from ..runs.settings import POISSON_INPUT, REGULAR_INPUT, SPIKING_INPUTS, Settings
 from ..simulation.protocol import DECIMALS
 from ..simulation.schedule import NO_SCHEDULE, Schedule
 from ..simulation.stream import Plasticity, Stream
@@ -24,6 +24,7 @@ from .own_parts import Parts, chosen_rules
 from .scale import PotentialScale
 
 _MOST_STEPS = 10**6
+_INPUT_CELLS = {REGULAR_INPUT: SpikingInputs(), POISSON_INPUT: PoissonInputs()}
 
 
 def whole_steps(settings: Settings, what: str, *seconds: float) -> list[int]:
@@ -51,11 +52,18 @@ def with_spikes(
     cells: Microcircuit | SolvedMicrocircuit, settings: Settings
 ) -> Microcircuit | SolvedMicrocircuit:
     """A microcircuit in which the populations spike that the settings name."""
-    known = [*as_equations(cells).sizes(max([*settings.conv, *settings.hidden])), "input"]
+    equations, size = as_equations(cells), max([*settings.conv, *settings.hidden])
+    populations = equations.sizes(size)
+    known = [*populations, *SPIKING_INPUTS]
     for name in (name for name in settings.spikes if name not in known):
         hint = " Add --vip." if name == "vip" else did_you_mean(name, known)
         raise InputError(f"spikes: no population {name!r}, only {listed(known)}.{hint}")
-    spiking = tuple(name for name in known[:-1] if name in settings.spikes)
+    if {*SPIKING_INPUTS} <= {*settings.spikes}:
+        raise InputError(f"spikes: choose one of {listed(SPIKING_INPUTS)}.")
+    sends_rates = (
+        name for name in populations if f"{name}_synapse" not in equations.variables(size)
+    )
+    spiking = tuple(name for name in sends_rates if name in settings.spikes)
     return Spiking(cells, spiking) if spiking else cells
 
 
@@ -65,7 +73,7 @@ def stream_system(settings: Settings, circuit: Circuit, network: Network, parts:
     if settings.lesion:
         cuts = zip(scale, first_interneurons(circuit, network, settings.lesion), strict=True)
         scale = [np.asarray(factor * ~cut, settings.dtype) for factor, cut in cuts]
-    spiking = set(settings.spikes) - {"input"}
+    spiking = set(settings.spikes) - {*SPIKING_INPUTS}
     linear = TraceRule(TAU_SYNAPSE if "inh" in spiking else None, gate_on_drive=bool(spiking))
     named: dict[str, Rule] = RULES | {"linear": linear}
     rules = chosen_rules(settings, parts, named)
@@ -75,7 +83,9 @@ def stream_system(settings: Settings, circuit: Circuit, network: Network, parts:
         network,
         LiveFeedback(tuple(scale)),
         None if any(rule is None for rule in each) else tuple(map(Lagged, each)),
-        afferents=SpikingInputs() if "input" in settings.spikes else None,
+        afferents=next(
+            (_INPUT_CELLS[name] for name in SPIKING_INPUTS if name in settings.spikes), None
+        ),
         reciprocal=settings.feedback == "layered",
     )
 

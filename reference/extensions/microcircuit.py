@@ -24,7 +24,7 @@ class Microcircuit(NamedTuple):
     """
 
     sizes: dict[str, int]
-    taus: dict[str, float]
+    taus: dict[str, float | Vector]
     rates: Callable[[Cells], Cells]
     change: Callable[[Cells, Cells, Vector, Vector], Cells]
     fire: Callable[[Cells], tuple[Cells, Cells]] = lambda u: (u, {})

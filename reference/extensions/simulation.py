@@ -93,9 +93,17 @@ def observe(
 
 
 def step(
-    system: System, state: State, stimulus: Stimulus, dt: float, normal: ByPopulation = NONE
+    system: System,
+    state: State,
+    stimulus: Stimulus,
+    dt: float,
+    normal: ByPopulation = NONE,
+    uniform: Vector | None = None,
 ) -> tuple[State, list[Cells]]:
-    """The next state, and each layer's spikes. `normal` has this step's standard normal numbers."""
+    """The next state, and each layer's spikes.
+
+    `normal` has this step's standard normal numbers, and `uniform` makes input cells Poisson.
+    """
     seen, error, control = observe(system, state, stimulus)
     feedback = system.feedback(seen, control)
 
@@ -124,7 +132,7 @@ def step(
     readout = system.network.readout @ seen[-1].r["exc"]
     output = state.output + dt / system.circuit.tau_exc * (-state.output + readout + control)
     integral = state.integral + dt / system.circuit.tau_control * (-state.integral + error)
-    inputs = advanced_inputs(state.inputs, stimulus.inputs, dt) if state.inputs else None
+    inputs = advanced_inputs(state.inputs, stimulus.inputs, dt, uniform) if state.inputs else None
     return State(layers, output, integral, inputs), spikes
 
 

@@ -44,7 +44,9 @@ def with_spikes(inner: Microcircuit, spiking: Sequence[str]) -> Microcircuit:
     return inner._replace(taus=taus, rates=rates, change=change, fire=fire)
 
 
-def advanced_inputs(cells: Cells, inputs: Vector, dt: float) -> Cells:
+def advanced_inputs(
+    cells: Cells, inputs: Vector, dt: float, uniform: Vector | None = None
+) -> Cells:
     """Input cells one step later. They fire at 100 Hz times their value, which arrives on average:
 
     >>> states = [{"phase": np.zeros(1), "synapse": np.zeros(1)}]
@@ -52,7 +54,10 @@ def advanced_inputs(cells: Cells, inputs: Vector, dt: float) -> Cells:
     ...     states.append(advanced_inputs(states[-1], np.array([0.5]), dt=0.001))
     >>> round(float(np.mean([state["synapse"] for state in states[1001:]])), 2)
     0.5
+
+    A Poisson cell forgets its phase: in each step that is a new `uniform` random number.
     """
-    spikes, phase = np.divmod(cells["phase"] + dt * INPUT_HERTZ * inputs, 1)
+    start = cells["phase"] if uniform is None else uniform
+    spikes, phase = np.divmod(start + dt * INPUT_HERTZ * inputs, 1)
     change = spikes / INPUT_HERTZ - dt * cells["synapse"]
     return {"phase": phase, "synapse": cells["synapse"] + change / TAU_SYNAPSE}
