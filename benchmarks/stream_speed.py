@@ -97,9 +97,21 @@ def ours(settings: Settings, data: Dataset, stimuli: int) -> tuple[float, Any, d
         "decay": settings.weight_decay,
         "spikes": bool(settings.spikes),
         "step": settings.time_step,
+        "waiting": trainer.stream.waiting,
+        "taught": trainer.stream.taught,
         "record": False,
     }
     return seconds, (trainer, state, end.network), {k: np.asarray(x) for k, x in problem.items()}
+
+
+def built(file: str, constants: dict[str, Any]) -> Any:
+    """The function `stream` of a C file, with those constants defined."""
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fPIC", "-shared"]
+    with tempfile.TemporaryDirectory() as folder:
+        defined = [f"-D{name}={value}" for name, value in constants.items()]
+        source, library = str(HERE / "peers" / file), f"{folder}/stream.so"
+        subprocess.run(["cc", *flags, *defined, source, "-o", library, "-lm"], check=True)
+        return ctypes.CDLL(library).stream
 
 
 def in_c(problem: dict[str, Any]) -> dict[str, Any]:
@@ -108,13 +120,7 @@ def in_c(problem: dict[str, Any]) -> dict[str, Any]:
     sizes = {"N": cells, "INPUTS": inputs, "OUTPUTS": outputs, "SPIKES": spikes, "LAYERS": layers}
     names = ["inputs", "targets", "weights", "biases", "readout", "backward"]
     names += ["between", "between_backward"] if layers > 1 else ["phases"]
-    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fPIC", "-shared"]
-    with tempfile.TemporaryDirectory() as folder:
-        defined = [f"-D{name}={size}" for name, size in sizes.items()]
-        source = str(HERE / "peers" / ("deep_stream.c" if layers > 1 else "stream.c"))
-        library = f"{folder}/stream.so"
-        subprocess.run(["cc", *flags, *defined, source, "-o", library, "-lm"], check=True)
-        loop = ctypes.CDLL(library).stream
+    loop = built("deep_stream.c" if layers > 1 else "stream.c", sizes)
 
     def run() -> dict[str, Any]:
         arrays = {name: np.array(problem[name], "float32", order="C") for name in names}
@@ -174,11 +180,15 @@ def agreement(brian: Path, data: Dataset, stimuli: int = 20) -> Iterator[Row]:
         apart_in_c = distance(problem, end, in_c(problem))
         yield ["three layers: relative difference of the weight change", "", apart_in_c, ""]
     for name in ("exc", "inh"):
-        fired, events = traces[f"spikes_{name}_1"] > 0, peers[1][name]
-        cells, times = events[events[:, 1] < 0.15 * stimuli - 5e-4].T
-        theirs = np.zeros_like(fired)
-        theirs[np.round(times / 0.001).astype(int), cells.astype(int)] = True
-        yield [f"{name}: spikes, and those that differ", fired.sum(), "", np.sum(theirs != fired)]
+        yield differing_spikes(name, traces[f"spikes_{name}_1"] > 0, peers[1][name])
+
+
+def differing_spikes(name: str, fired: np.ndarray, events: np.ndarray) -> Row:
+    """Ours are (steps, cells), and Brian's are rows of a cell and a time."""
+    cells, times = events[events[:, 1] < 0.001 * len(fired) - 5e-4].T
+    theirs = np.zeros_like(fired)
+    theirs[np.round(times / 0.001).astype(int), cells.astype(int)] = True
+    return [f"{name}: spikes, and those that differ", fired.sum(), "", np.sum(theirs != fired)]
 
 
 def simulator(

@@ -24,7 +24,7 @@ def test_every_public_name_describes_its_arguments():
     undescribed = [
         f"{name}({argument})"
         for name, thing in things.items()
-        if name not in ("Settings", "InputError", "RunError")
+        if name not in ("HERTZ", "Settings", "InputError", "RunError")
         for argument in inspect.signature(thing).parameters
         if not re.search(rf"^\s+\**{argument}:", inspect.getdoc(thing), re.M)
     ]

@@ -42,6 +42,7 @@ class IntegrateAndFire(Microcircuit):
         weights: Filled in for you too: each cell's factors on the numbers that differ.
     """
 
+    # A run stores only the numbers that were set, so these defaults must stay as they are.
     sigma: float = 0.3
     threshold: float = 1.0
     reset: float = 0.0
@@ -56,8 +57,8 @@ class IntegrateAndFire(Microcircuit):
     kappa: float = 0.0
 
     def __check_init__(self) -> None:
-        if not all(isinstance(x, int | float) for x in (self.sigma, self.threshold, self.reset)):
-            return  # JAX is tracing numbers that have been checked.
+        if any(isinstance(x, jax.core.Tracer) for x in vars(self).values()):
+            return  # As under `jax.grad`, they have no values yet.
         for name in ("sigma", "refractory", "weight", "disparity"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be 0 or more, not {getattr(self, name):g}.")

@@ -22,19 +22,20 @@ CIRCUIT = Settings(  # examples/lif.toml, with VIP cells
     feedback="layered",
     tau_inh=0.01,
     stimulus_time=0.2,
-    target_delay=0.03,
-    alpha=600,
+    target_delay=0.05,
+    alpha=720,
     init="lecun",
-    init_gain=1.2,
+    init_gain=0.5,
+    potential_scale=2.5,
     epochs=5,
     schedule="cosine",
-    learning_rate=1.3,
-    readout_rate=0.0008,
-    weight_decay=1e-5,
+    learning_rate=0.23,
+    readout_rate=0.006,
+    weight_decay=5e-6,
     vip=8,
 )
 VIP_RATES, RESTING = (160, 100, 80, 60, 0), 80  # Hz
-INHIBITORY_RATES, HELD_RATES = (30, 35, 40), (5, 25, 45)  # Hz
+INHIBITORY_RATES, HELD_RATES = (30, 32, 34), (5, 25, 45)  # Hz
 PAIRINGS = 128
 
 _LEAD, _PAIRING = 0.1, 0.2  # Seconds.
@@ -135,20 +136,20 @@ def _zero_crossings(rates: np.ndarray, changes: np.ndarray) -> np.ndarray:
 def plot(numbers: dict[str, Any]) -> Figure:
     """Each line is the mean over seeds, and its band reaches from the lowest to the highest."""
     figure, axes = panels(2, 2, size=(4.6, 3.6))
-    vip_colours = dict(zip(VIP_RATES, synapse.shades("Oranges", len(VIP_RATES))[::-1], strict=True))
+    vip_colours = dict(zip(VIP_RATES, synapse.shades("Oranges", len(VIP_RATES)), strict=True))
     experiments = {
         "vip": ("a   VIP cells clamped", "postsynaptic", "VIP cells", [*vip_colours.values()]),
         "inh": (
             "c   Interneurons clamped",
             "postsynaptic",
             "interneurons",
-            synapse.shades("Blues", 3),
+            synapse.shades("Blues", 3)[::-1],
         ),
         "held": (
             "d   Postsynaptic rate held",
             "interneuron's",
             "held at",
-            synapse.shades("Greens", 3),
+            synapse.shades("Greens", 3)[::-1],
         ),
     }
     for axis, (name, (title, whose, key, colours)) in zip(

@@ -153,7 +153,7 @@ def plot(numbers: dict[str, Any]) -> Figure:
             axis.set(xlabel="time (s)", xlim=(0, onsets[-1]))
         for axis, measure in zip(row[2:], ("rate", "cv2", "fano"), strict=True):
             known = own[measure][np.isfinite(own[measure])]
-            axis.hist(known, 24, (0, max(1.2, 1.05 * known.max(initial=0))), color=colour)
+            axis.hist(known, 24, range=(0, max(1.2, 1.05 * known.max(initial=0))), color=colour)
             title = f"mean {known.mean():.3g}" if known.size else "too few spikes"
             axis.set(xlabel=_MEASURES[measure], ylabel="cells", title=title)
     return figure

@@ -34,18 +34,19 @@ class CalibratingRule(eqx.Module):
             learning rate suits few inputs and many.
     """
 
+    # A run stores only the numbers that were set, so these defaults must stay as they are.
     gate: float = 0.25
     gate_width: float = 0.25
     target_rate: float = 7.0
     delta: float = 0.2
     delta_rate: float = 1e-4
-    steepest: float = 0.42
-    memory: float = 200.0
+    steepest: float = 0.4
+    memory: float = 100.0
     input_power: float = 100.0
 
     def __check_init__(self) -> None:
-        if not isinstance(self.gate, int | float):
-            return  # JAX is tracing numbers that have been checked.
+        if any(isinstance(x, jax.core.Tracer) for x in vars(self).values()):
+            return  # As under `jax.grad`, they have no values yet.
         for name in ("gate_width", "target_rate", "input_power"):
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be above 0, not {getattr(self, name):g}.")

@@ -67,7 +67,7 @@ class Stimulus(eqx.Module):
         clamps: The rate that the cells send, or NaN for a free cell. "input" can be clamped too.
         first_drive: The first layer's drive, if it is known. That spares a product in each step.
         random: This step's random numbers, in place of those that `step` draws from its key:
-            standard normal ones for all noisy cells, and for Poisson inputs uniform ones as "input".
+            standard normal ones for all noisy cells, and uniform ones for a Poisson "input".
     """
 
     inputs: Inputs

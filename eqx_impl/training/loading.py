@@ -134,7 +134,9 @@ def inherit(run: Path, config: RunConfig, fresh: TrainState) -> TrainState:
             with suppress(InputError):
                 part = {group: {name: getattr(getattr(fresh, group), name)}}
                 found |= read_checkpoint(path, part)[0][group]
-    if others := differing(_OF_THE_CIRCUIT):
+    numbers = dict(earlier.settings.numbers + config.settings.numbers)
+    of_the_cells = (key for key in numbers if key.partition(".")[0] in CIRCUIT_PARTS)
+    if others := differing({*_OF_THE_CIRCUIT, *of_the_cells}):
         log.warning("%s learned its weights with another %s.", run, ", ".join(others))
     if earlier.data_fingerprint == config.data_fingerprint and (others := differing(_OF_THE_SPLIT)):
         log.warning(

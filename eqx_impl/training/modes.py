@@ -230,7 +230,7 @@ class Streaming(Batches):
 
 
 def _is_integrate_and_fire(settings: Settings, parts: Parts) -> list[bool]:
-    """For each hidden layer, whether its cells are those, by name or as a part that is passed in."""
+    """For each hidden layer, whether its cells are those, named or passed in."""
 
     def is_one(cells: object) -> bool:
         is_wrapped = isinstance(cells, Wrapper) and is_one(cells.inner)

@@ -23,7 +23,7 @@ from .epoch import Totals, TrainState, as_targets, split_key
 from .optimisers import annealed
 from .scale import PotentialScale
 
-_NOISE = 2**31  # Sets a stimulus's noise apart from its augmentation.
+NOISE = 2**31  # Sets a stimulus's noise apart from its augmentation.
 
 _longest_step = Compiled(longest_step)
 
@@ -106,7 +106,7 @@ class StreamTrainer(eqx.Module):
             memory.state,
             inputs,
             as_targets(before.network, labels, self.soft_target),
-            jax.random.fold_in(key, _NOISE),
+            jax.random.fold_in(key, NOISE),
             self.plasticity,
             jnp.asarray(annealed(before.optimiser, self.steps), inputs.dtype),
         )

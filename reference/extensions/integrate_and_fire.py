@@ -123,7 +123,7 @@ def calibrating_rule(
 def calibrated(
     assembly: Assembly, constants: Constants, own: Calibration, steps: Sequence[Signals]
 ) -> Calibration:
-    """After the `steps` of a stimulus. δ rises if the cell fired below its target, or else falls."""
+    """After the `steps` of a stimulus. δ rises while the cell fires below its target rate."""
     excitation = np.mean([layer.traces["excitation_trace"] for layer in steps], axis=0)
     inhibition = np.mean([assembly.spread(layer.r["inh"]) for layer in steps], axis=0)
     power = float(np.mean([layer.r_pre @ layer.r_pre for layer in steps]))

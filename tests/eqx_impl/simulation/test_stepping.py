@@ -13,6 +13,7 @@ import disinhibit as di
 import reference
 from eqx_impl._support.compiling import Compiled
 from eqx_impl.cells.spiking import Spiking
+from eqx_impl.simulation.noise import random_numbers
 from reference.extensions import microcircuit
 from reference.extensions import simulation as plain
 from reference.extensions.assembly import Assembly
@@ -41,13 +42,10 @@ steady = Compiled(di.System.steady_state)
 
 
 @Compiled
-def normals(keys, places):
-    def one(key, layer, number):
-        return jax.random.normal(
-            jax.random.fold_in(jax.random.fold_in(key, layer), number), (CELLS,)
-        )
-
-    return [jax.vmap(one, (0, None, None))(keys, *place) for place in places]
+def normals(system, stimulus, keys):
+    like = stimulus.inputs
+    drawn = jax.vmap(lambda key: random_numbers(system, key, 1, like, stimulus.noise))(keys)
+    return [drawn[name][:, 0] for name in ("exc_1", "exc_2", "inh_2")]
 
 
 def plain_firing(circuit):
@@ -83,7 +81,7 @@ def test_a_step_agrees_with_the_reference_on_the_same_noise(seed):
         )
         start, keys = steady(ours, x[None]), jax.random.split(jax.random.key(seed), STEPS)
         states, spikes = jax.device_get(scanned(ours, start, stimulus, DT, keys))
-        drawn = np.array(normals(keys, ((0, 0), (1, 0), (1, 1))))
+        drawn = np.array(normals(ours, stimulus, keys))
 
     cells = [microcircuit.with_vip(plain_firing(circuit), 2.0), plain_firing(circuit)]
     rules = [trace_rule(circuit, Assembly(), ["inh"])] * 2
@@ -139,6 +137,8 @@ def test_a_step_names_what_is_wrong():
     system, x = layer_of(Leaky(), 2)
     with pytest.raises(di.InputError, match="needs a random key"):
         di.step(system, system.zero_state(x), di.Stimulus(x), 0.001)
+    with pytest.raises(di.InputError, match="needs numbers for 'exc_1'"):
+        di.step(system, system.zero_state(x), di.Stimulus(x, random={}), 0.001)
     with pytest.raises(di.InputError, match="no cells 'inh_1', only 'exc_1'"):
         di.step(system, system.zero_state(x), di.Stimulus(x, currents={"inh_1": 1.0}), 0.001)
 

@@ -162,7 +162,13 @@ def test_a_spiking_run_learns_predicts_and_reports_its_rates(spiking_run):
     assert np.mean(load_model(spiking_run).predict(x) == y.astype(str)) > 0.9
     assert last["test_hertz_vip_1"] == pytest.approx(80)
     assert last["test_hertz_inh_1"] == pytest.approx(120 + last["test_hertz_exc_1"], rel=0.02)
-    assert "never reaches a steady state" in run_cli("inspect", spiking_run, status=2).stderr
+
+
+@pytest.mark.slow
+def test_inspect_shows_that_these_cells_are_clocks(spiking_run):
+    assert "inh_1" in run_cli("inspect", spiking_run).stdout
+    interneurons = json.loads((spiking_run / "inspect.json").read_text())["populations"]["inh_1"]
+    assert np.mean(interneurons["cv2"]) < 0.2 < 120 < np.mean(interneurons["rate"])
 
 
 def test_a_clamped_cell_fires_at_its_rate_and_vip_cells_set_the_sign(spiking_run):
@@ -232,8 +238,13 @@ def test_what_a_stream_cannot_do_is_refused(changes, message):
         train(RATES.replace(**changes), DATA)
 
 
-def test_settings_without_a_meaning_are_named(caplog):
-    train(RATES.replace(hidden=16, epochs=2, batch_size=5, optimiser="sgd", solver="ode"), DATA)
+def test_settings_and_commands_without_a_meaning_are_named(caplog, tmp_path):
+    idle = {"batch_size": 5, "optimiser": "sgd", "solver": "ode"}
+    train(
+        RATES.replace(dataset=blobs_file(tmp_path), hidden=16, epochs=2, **idle),
+        out=tmp_path / "run",
+    )
+    assert "never reaches a steady state" in run_cli("inspect", tmp_path / "run", status=2).stderr
     assert "no effect: batch_size, optimiser, solver." in caplog.text
 
 
