@@ -43,7 +43,7 @@ def rate_of_one_cell(mean: float, dt: float, cells: int = 2000) -> float:
     """In Hz, over one second after a fifth of one."""
     circuit = di.Circuit(microcircuit=di.IntegrateAndFire(weight=0.0, exc_bias=mean))
     network = di.random_network(jax.random.key(0), (1, cells, 1), circuit=circuit)
-    system, x = di.System(circuit, network), np.zeros((1, 1), "float32")
+    system, x = di.System(circuit, network), jax.numpy.zeros((1, 1))
 
     def advance(state: di.State, key: jax.Array) -> tuple[di.State, jax.Array]:
         state, spikes = di.step(system, state, di.Stimulus(x), dt, key)

@@ -94,6 +94,7 @@ def test_gradient_descent_recovers_a_constant():
         ("cifar10", "conv"),
         ("stream", "stream"),
         ("spiking", "stream"),
+        ("lif", "lif"),
         ("cortical_deep", "cortical_deep"),
         ("cifar10_deep", "cifar10_deep"),
     ],

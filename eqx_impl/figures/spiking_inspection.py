@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from matplotlib.axes import Axes
@@ -96,7 +97,8 @@ def _recorded(
     responder = model.mode.responder(model)
     assert isinstance(responder, StreamResponder)
     system, stream = with_traced_numbers(responder, inputs.dtype)
-    state, key = system.zero_state(inputs[:1]), jax.random.key(model.settings.seed)
+    state, key = system.zero_state(jnp.asarray(inputs[:1])), jax.random.key(model.settings.seed)
+    # One stimulus goes ahead, so that the record does not begin with a silent circuit.
     state, (fired, _) = _show(system, stream, state, inputs[-1:], key, np.int32(len(inputs)))
     if not fired:
         model.mode.require_steady_states()
@@ -134,7 +136,7 @@ def _summary(values: np.ndarray) -> str:
     if not (known := values[np.isfinite(values)]).size:
         return "too few spikes"
     low, high = np.percentile(known, [10, 90])
-    return f"{known.mean():.3g} ({low:.2g} to {high:.3g})"
+    return f"{known.mean():.3g} ({low:.3g} to {high:.3g})"
 
 
 def plot(numbers: dict[str, Any]) -> Figure:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
@@ -392,7 +393,7 @@ class Settings(DataOptions):
         """A key such as "microcircuit.tau" is one of the `numbers`."""
         dotted = {key: x for key, x in values.items() if "." in key}
         for key, x in dotted.items():
-            if type(x) is bool or not isinstance(x, Real):
+            if type(x) is bool or not isinstance(x, Real) or not math.isfinite(x):
                 raise InputError(f"{key} must be a number, not {x!r}.")
         if dotted:
             values = {key: x for key, x in values.items() if key not in dotted}

@@ -98,13 +98,13 @@ def warn_of_firing_rates(model: "Model", metrics: Metrics) -> None:
             advice = f"Lower --learning-rate, or {_more_input(cells, population)}."
         elif hertz > _HIGHEST_HERTZ and population == "exc":
             state = "has run away"
-            advice = "Lower --learning-rate, --alpha or --init-gain"
+            advice = "Lower --alpha or --learning-rate"
             is_calibrating = CALIBRATING in model.settings.rule
-            advice += ", or the largest δ with --set rule.steepest=0.25" * is_calibrating + "."
+            advice += ", or δ by setting rule.delta and rule.steepest" * is_calibrating + "."
         else:
             continue
         log.warning(
-            "Epoch %d: %r of hidden layer %s %s, at %.2g Hz on average. %s",
+            "Epoch %d: %r of hidden layer %s %s, at %.3g Hz on average. %s",
             *(metrics["epoch"], population, layer, state, hertz, advice),
         )
 

@@ -16,7 +16,8 @@ from ..backprop import mlp_rates
 from ..cells.integrate_and_fire import IntegrateAndFire
 from ..cells.wrapper import Wrapper
 from ..plasticity import RULES
-from ..runs.settings import INTEGRATE_AND_FIRE, Settings
+from ..rules.calibrating import CalibratingRule
+from ..runs.settings import CALIBRATING, INTEGRATE_AND_FIRE, Settings
 from . import feedback_checks, health
 from .own_parts import Parts
 from .responses import Responder, SteadyResponder, StreamResponder, circuit_rates
@@ -44,6 +45,12 @@ class Batches:
             raise InputError(
                 "Integrate-and-fire cells have no steady state, and need a stream. "
                 "Start from examples/lif.toml."
+            )
+        rules = parts.rule if type(parts.rule) in (tuple, list) else [parts.rule]
+        if CALIBRATING in entries(self.settings.rule) or CalibratingRule in map(type, rules):
+            raise InputError(
+                "The calibrating rule finds its threshold from one stimulus after another, and "
+                "needs a stream. Start from examples/lif.toml."
             )
         protocol = self.settings.training_protocol()
         if protocol and not protocol.is_constant():

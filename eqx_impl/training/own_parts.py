@@ -129,6 +129,8 @@ def with_named_parts(
         parts[name] = each[0] if is_single else tuple(each)
     for key in sorted(given.keys() - known):
         hint = did_you_mean(key, known) or f" They have {listed(sorted(known))}."
+        if (name := key.partition(".")[2]) in Settings.model_fields:
+            hint = f" It is a setting: --{name.replace('_', '-')}."
         raise InputError(f"The parts have no number {key!r}.{hint}")
     Parts(**parts).check(len(settings.conv + settings.hidden))
     return Parts(**parts), records

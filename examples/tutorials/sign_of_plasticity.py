@@ -68,4 +68,4 @@ plt.show()
 # interneurons fire less, and the synapses strengthen.
 #
 # `disinhibit figure sign-of-plasticity` repeats this
-# [over a range of rates](../../docs/stream.md#the-sign-of-plasticity).
+# [over a range of rates](../../docs/stream.md#the-sign-of-plasticity-without-noise).

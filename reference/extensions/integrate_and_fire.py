@@ -45,8 +45,9 @@ def integrate_and_fire(
         }
 
     def fire(u: Cells) -> tuple[Cells, Cells]:
-        spikes = {name: 1.0 * (u[name] >= factors[f"{name}_threshold"]) for name in populations}
+        spikes = {}
         for name in populations:
+            spikes[name] = np.where(u[name] >= factors[f"{name}_threshold"], 1.0, 0.0)
             u[name] = np.where(spikes[name], 0, np.maximum(u[name], FLOOR))
             u[f"{name}_synapse"] += spikes[name] / (HERTZ * TAU_SYNAPSE)
         return u, spikes

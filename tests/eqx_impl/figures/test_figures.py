@@ -7,6 +7,7 @@ import pytest
 
 from eqx_impl.figures import (
     lesion_accuracy,
+    noisy_plasticity,
     plasticity_curves,
     rule_comparison,
     sign_of_plasticity,
@@ -159,6 +160,22 @@ def test_the_same_pairing_potentiates_or_depresses_as_the_vip_cells_decide(monke
     assert (silenced < -20 * abs(resting)).all()
     assert (np.diff(numbers["inh"]["dw"], axis=0) < 0).all()
     assert len(sign_of_plasticity.plot(numbers).axes) == 3
+
+
+@pytest.mark.slow
+def test_in_noisy_cells_too_and_inhibition_moves_the_threshold_at_a_held_rate(monkeypatch):
+    circuit = noisy_plasticity.CIRCUIT
+    assert Settings(**read_config_file(EXAMPLES / "lif.toml"), vip=8) == circuit
+    smaller = circuit.replace(epochs=1, hidden=48, learning_rate=0.02)
+    monkeypatch.setattr(noisy_plasticity, "CIRCUIT", smaller)
+    monkeypatch.setattr(noisy_plasticity, "PAIRINGS", 4)
+    numbers = noisy_plasticity.compute(seeds=1)
+    driven, *_, silenced = numbers["vip"]["dw"][0]
+    assert (silenced < 0).all()
+    assert (driven > 0).all()
+    assert (numbers["sign"]["share"][0, [0, -1], -1] > 0.95).all()
+    assert (np.diff(numbers["held"]["threshold"][0]) > 0).all()
+    assert len(noisy_plasticity.plot(numbers).axes) == 4
 
 
 @pytest.mark.slow
