@@ -51,7 +51,7 @@ def random_numbers(
 def normals(key: PRNGKeyArray, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """Standard normal numbers, two from each 32 random bits, by Box and Muller's method.
 
-    That takes under half the time of `jax.random.normal`. None is larger than 5.4.
+    That is faster than `jax.random.normal`. None is larger than 5.4.
     """
     bits = jax.random.bits(key, ((shape[0] + 1) // 2, shape[1]), "uint32")
 
