@@ -120,10 +120,11 @@ def _chapter(path: Path) -> tuple[str, str]:
 
 def _public_names(package: str) -> str:
     module = importlib.import_module(package)
-    entries = (
-        f".. auto{'class' if isinstance(getattr(module, name), type) else 'function'}:: {name}"
-        for name in sorted(module.__all__)
-    )
+
+    def kind(thing: object) -> str:
+        return "class" if isinstance(thing, type) else "function" if callable(thing) else "data"
+
+    entries = (f".. auto{kind(getattr(module, name))}:: {name}" for name in sorted(module.__all__))
     directives = "\n\n".join([f".. currentmodule:: {package}", *entries])
     return f"# {package}\n\n```{{eval-rst}}\n{directives}\n```"
 
