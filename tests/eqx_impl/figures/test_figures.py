@@ -166,7 +166,9 @@ def test_the_same_pairing_potentiates_or_depresses_as_the_vip_cells_decide(monke
 def test_in_noisy_cells_too_and_inhibition_moves_the_threshold_at_a_held_rate(monkeypatch):
     circuit = noisy_plasticity.CIRCUIT
     assert Settings(**read_config_file(EXAMPLES / "lif.toml"), vip=8) == circuit
-    smaller = circuit.replace(epochs=1, hidden=48, learning_rate=0.02)
+    # So short a run fires above its target rate, which would take δ, and with it the shift, to 0.
+    held_slope = [("rule.delta_rate", 0.0)]
+    smaller = circuit.replace(epochs=1, hidden=48, learning_rate=0.02, numbers=held_slope)
     monkeypatch.setattr(noisy_plasticity, "CIRCUIT", smaller)
     monkeypatch.setattr(noisy_plasticity, "PAIRINGS", 4)
     numbers = noisy_plasticity.compute(seeds=1)
