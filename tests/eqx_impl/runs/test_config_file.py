@@ -24,7 +24,7 @@ def test_flags_win_over_the_file_and_paths_are_relative_to_it(tmp_path):
         ("epochs = true", "epochs: true or false"),
         ("epochs = 0", "epochs: input should be greater than 0"),
         ("k_p = nan", "finite"),
-        ('rule = "hebb"', "'exact', 'linear', 'backprop', nor FILE.py:NAME"),
+        ('rule = "hebb"', "'linear', 'calibrating', 'backprop', nor FILE.py:NAME"),
         ("hidden = []", "hidden"),
         ("epochs = ", "not valid TOML"),
         ("", "is empty"),
