@@ -20,6 +20,7 @@ WRITERS = {".npz": write_npz, ".nwb": write_nwb}
 
 _MOST_SAMPLES, _MOST_CELLS, _MOST_RASTER_CELLS = 4, 12, 48
 _SHADES = {"stimulate": ORANGE, "clamp": PURPLE, "control": GREEN, "plasticity": "grey"}
+_LEGEND = {"clamp": "clamp on what cells send"}  # A cell with a threshold may fire on under it.
 
 
 def record_run(
@@ -66,7 +67,7 @@ def plot_traces(traces: Recording, protocol: Protocol) -> Figure:
                 if not isinstance(stretch, Electrode) or _touches(stretch, name):
                     shade = _SHADES[kind := label.split()[0]]
                     axis.axvspan(*protocol.ends(stretch), color=shade, alpha=0.15, linewidth=0)
-                    shaded[kind] = Patch(color=shade, alpha=0.3)
+                    shaded[_LEGEND.get(kind, kind)] = Patch(color=shade, alpha=0.3)
     for top, bottom, n, target in zip(
         axes[0], axes[-1], traces["samples"], traces["targets"], strict=False
     ):
@@ -75,8 +76,9 @@ def plot_traces(traces: Recording, protocol: Protocol) -> Figure:
         bottom.set_xlabel("time (s)")
     lines = axes[-1, 0].lines
     keys = {f"the {_MOST_CELLS} cells that move most": lines[0], "mean": lines[-1]} | shaded
+    across = 3 if columns < 3 else 6
     figure.legend(
-        keys.values(), keys, loc="outside lower center", ncols=6, frameon=False, fontsize=8
+        keys.values(), keys, loc="outside lower center", ncols=across, frameon=False, fontsize=8
     )
     return figure
 

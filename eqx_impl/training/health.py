@@ -178,13 +178,13 @@ def _integrated(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[Arr
 
 
 def warn_of_noise_and_resets(circuit: Circuit, network: Network) -> None:
-    """Say that training at steady states does not see them."""
+    """Say that steady states do not see them."""
     like = jax.eval_shape(lambda network: zero_state(circuit, network, 1), network)
     each = zip(microcircuits(circuit, network), like.layers, strict=True)
     if any(cells.needs_fixed_steps(u) for cells, u in each):
         log.warning(
             "A steady state has no time, so the microcircuit's noise and `fire` play no part in "
-            "this training or its scores. They act in `simulate`, and in training with --stream."
+            "what is computed here. They act in `simulate`, and in training with --stream."
         )
 
 

@@ -19,6 +19,8 @@ from ..solvers.ode import OdeSolver
 from ..solvers.stability import growth_rate
 from ..training.building import start_training
 from ..training.epoch import Trainer, TrainState
+from ..training.health import warn_of_noise_and_resets
+from ..training.modes import mode_of
 from ..training.own_parts import with_named_parts
 from .compare import STEADY_RESIDUAL, Comparison
 
@@ -33,7 +35,11 @@ def compare_solvers(settings: Settings, networks: int) -> Iterator[Comparison]:
     for number in range(networks):
         with computing_on(settings.device, settings.dtype):
             own = settings.replace(seed=(settings.seed + number) % 2**32)
-            trainer, state = start_training(own, data.encoding, with_named_parts(own)[0])
+            parts = with_named_parts(own)[0]
+            mode_of(own).check(parts)
+            trainer, state = start_training(own, data.encoding, parts)
+            if number == 0:
+                warn_of_noise_and_resets(trainer.circuit, state.network)
             rows = np.random.default_rng(own.seed).choice(len(data.train.inputs), _SAMPLES)
             found = _measure(trainer, state, data.train.inputs[rows], data.train.targets[rows])
         yield _judge(f"network {number + 1}, direct against ode", *jax.device_get(found))

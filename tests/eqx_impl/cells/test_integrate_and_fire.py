@@ -230,6 +230,11 @@ def test_what_cannot_work_is_refused(changes, message):
         di.train(di.Settings(**SMALL.model_dump() | changes), DATA)
 
 
+def test_verify_does_not_pass_cells_that_have_no_steady_state():
+    result = run_cli("verify", "--microcircuit", "integrate-and-fire", status=2)
+    assert "have no steady state" in result.stderr
+
+
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lif")
