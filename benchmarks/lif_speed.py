@@ -26,7 +26,6 @@ from stream_speed import (
     in_brian,
     ours,
     timed,
-    trained,
 )
 
 from disinhibit import CalibratingRule, IntegrateAndFire, Settings
@@ -74,10 +73,12 @@ def speeds(brian: Path, data: Dataset) -> Iterator[Row]:
     times = own[0], c[0], float(in_brian(brian, "lif", problem | RULE)["seconds"])
     yield ["milliseconds for a stimulus", *(1000 * x / STIMULI for x in times)]
 
-    few = [x[: STIMULI // 4] for x in batch]
-    wide = trained(example("lif", hidden=2560, readout_rate=1e-4), data)
-    passes = [partial(run_epoch, *one, *few) for one in ((trainer, state), wide)]
-    yield ["time for ten times the cells", in_turns(passes, ROUNDS)[1][1], "", ""]
+    larger = example("lif", hidden=2560, readout_rate=1e-4)
+    _, (*wide, _), wide_problem = ours(larger, data, STIMULI)
+    passes = [partial(run_epoch, *one, *batch) for one in ((trainer, state), wide)]
+    loops = [in_c(problem), in_c(wide_problem)]
+    ratios = (in_turns(pair, ROUNDS)[1][1] for pair in (passes, loops))
+    yield ["time for ten times the cells", *ratios, ""]
     for stimuli in (STIMULI, 10 * STIMULI):
         program = run_epoch.wait(trainer, state, *(x[:stimuli] for x in data.train))
         megabytes = program.memory_analysis().temp_size_in_bytes / 1e6  # type: ignore[union-attr]

@@ -62,7 +62,10 @@ def marking_loops(is_wanted: bool) -> Iterator[list[str]]:
 
 
 def as_one_kernel(loop: Callable[[], Result]) -> Result:
-    """What `loop` returns. It takes its arrays from outside, and its first result must be used."""
+    """What `loop` returns. It takes its arrays from outside, and its first result must be used.
+
+    XLA fuses nothing from outside into it, so it also keeps a costly result from being recomputed.
+    """
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
     marked = _marked.get()
     is_empty = any(x.size == 0 for x in (*program.consts, *jax.tree.leaves(shapes)))

@@ -9,9 +9,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from .._support.errors import InputError
+from .._support.kernels import as_one_kernel
 from .system import System, by_name
 
-GENERATOR = "philox2x32"  # The fastest of JAX's on a CPU. benchmarks/lif_speed.py compares them.
+GENERATOR = "philox2x32"  # Fast on a CPU. benchmarks/lif_speed.py compares JAX's generators.
 
 _RADII, _ANGLES = 2**20, 2**11
 
@@ -53,13 +54,20 @@ def normals(key: PRNGKeyArray, shape: tuple[int, int], dtype: DTypeLike) -> Arra
 
     That is faster than `jax.random.normal`. None is larger than 5.4.
     """
-    bits = jax.random.bits(key, ((shape[0] + 1) // 2, shape[1]), "uint32")
+
+    def random_bits() -> Array:
+        return jax.random.bits(key, ((shape[0] + 1) // 2, shape[1]), "uint32")
 
     def uniform(whole: Array, levels: int) -> Array:
         return (whole.astype("int32").astype(dtype) + 0.5) / levels
 
-    radius = jnp.sqrt(-2 * jnp.log(uniform(bits // (2 * _ANGLES), _RADII)))
-    radius = jnp.where(bits & _ANGLES, radius, -radius)  # So the angle needs only half a turn.
+    def signed_radius() -> Array:
+        radius = jnp.sqrt(-2 * jnp.log(uniform(bits // (2 * _ANGLES), _RADII)))
+        return jnp.where(bits & _ANGLES, radius, -radius)  # So the angle needs only half a turn.
+
+    # Left to itself, XLA computes both again for each number of a pair, in one slow loop.
+    bits = as_one_kernel(random_bits)
+    radius = as_one_kernel(signed_radius)
     angle = math.pi * (uniform(bits % _ANGLES, _ANGLES) - 0.5)
     pairs = radius * _series(angle, first=0), radius * angle * _series(angle, first=1)
     return jnp.concatenate(pairs)[: shape[0]]
