@@ -283,6 +283,11 @@ def zero_state(circuit: Circuit, network: Network, batch: int) -> State:
     return State.of(layers, output, output)
 
 
+def state_shapes(circuit: Circuit, network: Network) -> State:
+    """The shapes of one sample's state, without computing it. The network may be only shapes."""
+    return jax.eval_shape(lambda network: zero_state(circuit, network, 1), network)
+
+
 def time_constants(circuit: Circuit, network: Network, like: State) -> State:
     """The τ of every variable."""
     each = zip(microcircuits(circuit, network), like.layers, strict=True)

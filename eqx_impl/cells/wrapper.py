@@ -80,3 +80,8 @@ class Wrapper(Microcircuit):
 
     def check(self, cells: int, dtype: DTypeLike) -> None:
         self.inner.check(cells, dtype)
+
+
+def unwrapped(cells: object) -> object:
+    """What is inside all the wrappers around some cells, if there are any."""
+    return unwrapped(cells.inner) if isinstance(cells, Wrapper) else cells

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from ..dynamics import Circuit, Network, State, zero_state
+from ..dynamics import Circuit, Network, State, state_shapes
 from ..equilibrium import Trial
 from ..feedback import Feedback
 from ..parts import FeedbackWeights
@@ -17,7 +17,7 @@ Masks = tuple[Bool[np.ndarray | Array, " _units"], ...]
 
 def first_interneurons(circuit: Circuit, network: Network, share: float) -> Masks:
     """Masks of that share of each layer's interneurons. The network may be only shapes."""
-    like = jax.eval_shape(lambda network: zero_state(circuit, network, 1), network)
+    like = state_shapes(circuit, network)
     return tuple(np.arange(u.shape[1]) < round(share * u.shape[1]) for u in like.like_currents)
 
 

@@ -349,14 +349,15 @@ class Settings(DataOptions):
 
     def code(self) -> dict[str, list[str]]:
         """The entries of each part for which a file is named."""
-        each = {part: entries(getattr(self, part)) for part in PARTS}
-        return {part: names for part, names in each.items() if any(map(file_of, names))}
+        return self._parts_with(file_of)
 
     def parts_with_numbers(self) -> dict[str, list[str]]:
         """The same, and those of the parts that are ours and take `numbers`."""
+        return self.code() | self._parts_with(lambda name: name in WITH_NUMBERS)
+
+    def _parts_with(self, is_wanted: Callable[[str], object]) -> dict[str, list[str]]:
         each = {part: entries(getattr(self, part)) for part in PARTS}
-        ours = {part: names for part, names in each.items() if {*names} & {*WITH_NUMBERS}}
-        return self.code() | ours
+        return {part: names for part, names in each.items() if any(map(is_wanted, names))}
 
     def files(self) -> list[str]:
         """The files that those entries name."""

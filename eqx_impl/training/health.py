@@ -14,9 +14,9 @@ from .._linalg import largest
 from .._support.compiling import Compiled
 from .._support.errors import Diverged
 from ..cells.integrate_and_fire import IntegrateAndFire
-from ..cells.wrapper import Wrapper
+from ..cells.wrapper import unwrapped
 from ..data.dataset import Dataset
-from ..dynamics import Circuit, Inputs, Network, microcircuits, time_range, zero_state
+from ..dynamics import Circuit, Inputs, Network, microcircuits, state_shapes, time_range
 from ..equilibrium import Solver, open_loop_state
 from ..microcircuit import Microcircuit
 from ..runs.checkpoint import Metrics
@@ -110,18 +110,15 @@ def warn_of_firing_rates(model: "Model", metrics: Metrics) -> None:
 
 
 def _more_input(cells: Microcircuit, population: str) -> str:
-    while isinstance(cells, Wrapper):
-        cells = cells.inner
-    if isinstance(cells, IntegrateAndFire):
+    if isinstance(unwrapped(cells), IntegrateAndFire):
         return f"raise microcircuit.{population}_bias or microcircuit.sigma with --set"
     return f"lower --gamma-{population}"
 
 
 def _spiking(model: "Model") -> dict[str, Microcircuit]:
     """The populations that fire, such as "exc_1", each with its microcircuit."""
-    circuit = model.circuit
-    like = jax.eval_shape(lambda network: zero_state(circuit, network, 1), model.network)
-    each = zip(microcircuits(circuit, model.network), like.layers, strict=True)
+    circuit, network = model.circuit, model.network
+    each = zip(microcircuits(circuit, network), state_shapes(circuit, network).layers, strict=True)
     return by_name([dict.fromkeys(cells.firing(u), cells) for cells, u in each])
 
 
@@ -179,8 +176,7 @@ def _integrated(circuit: Circuit, network: Network, inputs: Inputs) -> tuple[Arr
 
 def warn_of_noise_and_resets(circuit: Circuit, network: Network) -> None:
     """Say that steady states do not see them."""
-    like = jax.eval_shape(lambda network: zero_state(circuit, network, 1), network)
-    each = zip(microcircuits(circuit, network), like.layers, strict=True)
+    each = zip(microcircuits(circuit, network), state_shapes(circuit, network).layers, strict=True)
     if any(cells.needs_fixed_steps(u) for cells, u in each):
         log.warning(
             "A steady state has no time, so the microcircuit's noise and `fire` play no part in "

@@ -9,12 +9,13 @@ from itertools import cycle, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._support.errors import InputError
 from .._support.user_code import entries
 from ..backprop import mlp_rates
 from ..cells.integrate_and_fire import IntegrateAndFire
-from ..cells.wrapper import Wrapper
+from ..cells.wrapper import unwrapped
 from ..plasticity import RULES
 from ..rules.calibrating import CalibratingRule
 from ..runs.settings import CALIBRATING, INTEGRATE_AND_FIRE, Settings
@@ -46,8 +47,8 @@ class Batches:
                 "Integrate-and-fire cells have no steady state, and need a stream. "
                 "Start from examples/lif.toml."
             )
-        rules = parts.rule if type(parts.rule) in (tuple, list) else [parts.rule]
-        if CALIBRATING in entries(self.settings.rule) or CalibratingRule in map(type, rules):
+        passed_in = map(type, _as_list(parts.rule))
+        if CALIBRATING in entries(self.settings.rule) or CalibratingRule in passed_in:
             raise InputError(
                 "The calibrating rule finds its threshold from one stimulus after another, and "
                 "needs a stream. Start from examples/lif.toml."
@@ -238,14 +239,16 @@ class Streaming(Batches):
 
 def _is_integrate_and_fire(settings: Settings, parts: Parts) -> list[bool]:
     """For each hidden layer, whether its cells are those, named or passed in."""
+    given = _as_list(parts.microcircuit or entries(settings.microcircuit))
+    return [
+        isinstance(unwrapped(cells), IntegrateAndFire) or cells == INTEGRATE_AND_FIRE
+        for cells in islice(cycle(given), len(settings.conv + settings.hidden))
+    ]
 
-    def is_one(cells: object) -> bool:
-        is_wrapped = isinstance(cells, Wrapper) and is_one(cells.inner)
-        return is_wrapped or isinstance(cells, IntegrateAndFire) or cells == INTEGRATE_AND_FIRE
 
-    given = parts.microcircuit or entries(settings.microcircuit)
-    each = given if type(given) in (tuple, list) else [given]
-    return list(map(is_one, islice(cycle(each), len(settings.conv + settings.hidden))))
+def _as_list(part: PyTree) -> list[PyTree]:
+    """A part's entries by layer, or the one that all layers share."""
+    return list(part) if type(part) in (tuple, list) else [part]
 
 
 def mode_of(settings: Settings) -> Batches:

@@ -138,8 +138,9 @@ def with_named_parts(
 
 def _ours(name: str, settings: Settings) -> PyTree:
     """The part of that name, if it is one that takes numbers."""
-    cells = IntegrateAndFire(assembly=settings.assembly, kappa=settings.kappa)
-    return {INTEGRATE_AND_FIRE: cells, CALIBRATING: CalibratingRule()}.get(name)
+    if name == INTEGRATE_AND_FIRE:
+        return IntegrateAndFire(assembly=settings.assembly, kappa=settings.kappa)
+    return CalibratingRule() if name == CALIBRATING else None
 
 
 def _record(entry: str, file: str, numbers: Mapping[str, float | None]) -> Code:
