@@ -20,7 +20,7 @@ from ..plasticity import RULES
 from ..rules.calibrating import CalibratingRule
 from ..runs.settings import CALIBRATING, INTEGRATE_AND_FIRE, Settings
 from . import feedback_checks, health
-from .own_parts import Parts
+from .own_parts import Parts, chosen_rules
 from .responses import Responder, SteadyResponder, StreamResponder, circuit_rates
 from .stream_building import make_stream, stream_system, whole_steps
 
@@ -181,9 +181,9 @@ class Streaming(Batches):
         make_stream(settings)
         if protocol := settings.training_protocol():
             whole_steps(settings, "The protocol's times", *protocol.marks())
-        rules = entries(settings.rule) if parts.rule is None else [""]
+        rules = _as_list(chosen_rules(settings, parts))
         each = zip(_is_integrate_and_fire(settings, parts), cycle(rules))
-        if any(fires and rule in RULES for fires, rule in each):
+        if any(fires and rule in RULES.values() for fires, rule in each):
             raise InputError(
                 "The paper's rules need the interneurons' φ, and integrate-and-fire cells have "
                 "none. Use --rule calibrating, as examples/lif.toml does, or a rule of your own."

@@ -230,6 +230,13 @@ def test_what_cannot_work_is_refused(changes, message):
         di.train(di.Settings(**SMALL.model_dump() | changes), DATA)
 
 
+@pytest.mark.parametrize("rule", [[None, di.CalibratingRule()], di.linear_rule])
+def test_the_papers_rules_are_refused_when_rules_are_passed_in(rule):
+    settings = SMALL.replace(hidden=(8, 8), rule="linear")
+    with pytest.raises(di.InputError, match="Use --rule calibrating"):
+        di.train(settings, DATA, rule=rule)
+
+
 def test_verify_does_not_pass_cells_that_have_no_steady_state():
     result = run_cli("verify", "--microcircuit", "integrate-and-fire", status=2)
     assert "have no steady state" in result.stderr
