@@ -100,8 +100,8 @@ HELP_GROUPS = {
         "feedback_norm feedback_noise feedback_decay",
         "Learning": "batch_size optimiser schedule weight_decay tangent tangent_rate "
         "tangent_decay augment mirror",
-        "Streams and spikes": "stream stimulus_time target_delay time_step readout_rate "
-        "every_step spikes",
+        "Streams and spikes": "stream stimulus_time target_delay target_time time_step "
+        "readout_rate every_step spikes",
         "Lesions and stimulation": "lesion protocol",
         "Your own parts": "microcircuit excitatory inhibitory connections numbers code",
         "Solver and machine": "solver tolerance max_time stability_samples dtype device",

@@ -56,7 +56,7 @@ class Circuit(eqx.Module):
     Args:
         excitatory: The excitatory cells' activation φE.
         inhibitory: The interneurons' activation φI.
-        tau_exc: The time constant of the excitatory cells and of the readout, in seconds.
+        tau_exc: The time constant of the excitatory cells, in seconds.
         tau_inh: The time constant of the interneurons, in seconds.
         tau_control: The time constant of the controller's leaky integral, in seconds.
         k_p: The controller's proportional gain.
@@ -64,6 +64,8 @@ class Circuit(eqx.Module):
         loss: "cross-entropy" or "mse". The controller's error is minus its gradient.
         microcircuit: The cell types of a layer, and their equations.
         connections: Those into the first hidden layers. The remaining layers are dense.
+        tau_readout: The time constant of a slow readout, which then learns from a trace of its
+            inputs. By default the readout is as fast as the excitatory cells.
     """
 
     excitatory: RateFunction = eqx.field(default=Activation(), converter=one_or_each)
@@ -78,6 +80,7 @@ class Circuit(eqx.Module):
         default=Pair(), converter=one_or_each
     )
     connections: tuple[Connection, ...] = eqx.field(default=(), converter=tuple)
+    tau_readout: float | None = None
 
     def __check_init__(self) -> None:
         check_choice("loss", self.loss, Loss)
@@ -90,6 +93,11 @@ class Circuit(eqx.Module):
     def connection(self, layer: int) -> Connection:
         """The connection into a hidden layer."""
         return self.connections[layer] if layer < len(self.connections) else Dense()
+
+    @property
+    def tau_output(self) -> float:
+        """The readout's time constant, slow or not."""
+        return self.tau_exc if self.tau_readout is None else self.tau_readout
 
     @property
     def fastest_time_constant(self) -> Float[Array, ""]:
@@ -131,7 +139,8 @@ class State(eqx.Module):
         others: Each layer's further variables by name, if any layer has such.
         traces: The traces that each layer's rule keeps, by name. Only `step` needs these.
         refractory: The seconds for which each cell is still refractory, by layer and population.
-        inputs: The variables of the input cells, if they spike.
+        inputs: The variables of the input cells, if they spike. In a stream with delays, the
+            inputs that are on their way.
     """
 
     u_exc: Layers
@@ -292,7 +301,7 @@ def time_constants(circuit: Circuit, network: Network, like: State) -> State:
     """The τ of every variable."""
     each = zip(microcircuits(circuit, network), like.layers, strict=True)
     layers = [cells.time_constants(u) for cells, u in each]
-    return State.of(layers, circuit.tau_exc, circuit.tau_control)
+    return State.of(layers, circuit.tau_output, circuit.tau_control)
 
 
 def time_range(circuit: Circuit, network: Network, like: State) -> tuple[Array, Array]:
@@ -444,6 +453,6 @@ def state_velocity(circuit: Circuit, network: Network, state: State, signals: Si
     readout = apply(network.readout, signals.layers[-1].r["exc"])
     return State.of(
         [cells.velocity(layer.u, layer.r, layer.drive, layer.current) for cells, layer in each],
-        (readout + signals.control - state.output) / circuit.tau_exc,
+        (readout + signals.control - state.output) / circuit.tau_output,
         (signals.error - state.integral) / circuit.tau_control,
     )

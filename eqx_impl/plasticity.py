@@ -1,7 +1,7 @@
 """The learning rules, and the cost that they lower."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ class Activity(eqx.Module):
     """What a rule may know about one hidden layer.
 
     At a steady state the rows of each array are samples. In a stream they are the time steps of
-    one stimulus, and in an experiment there is one row, for the present time.
+    one stimulus, or of a stretch of a sequence. In an experiment one row is the present time.
 
     Args:
         r_pre: The presynaptic rates, as (rows, pre).
@@ -51,6 +51,7 @@ class Activity(eqx.Module):
         traces: The rule's own traces, by name.
         mean_pre: In a stream, the mean of `r_pre` while the target is there, as (1, pre).
         pre_is_constant: Whether every row of `r_pre` is `mean_pre`.
+        eligible: If the synapses keep eligibility traces, what `hebbian` leaves its work to.
     """
 
     r_pre: Float[Array, "batch pre"]
@@ -71,16 +72,25 @@ class Activity(eqx.Module):
     traces: Populations = eqx.field(default_factory=dict)
     mean_pre: Float[Array, "1 pre"] | None = None
     pre_is_constant: bool = eqx.field(default=False, static=True)
+    eligible: Callable[[Units, Units], LayerUpdate] | None = None
 
     def __post_init__(self) -> None:
         if self.excitation is None:
             self.excitation = self.r_exc
 
-    def hebbian(self, post: Units, averaged: bool = False) -> LayerUpdate:
+    def hebbian(
+        self, post: Units, averaged: bool = False, gate: Units | None = None
+    ) -> LayerUpdate:
         """The means of post · preᵀ and of post over the rows, in the shapes of W and b.
 
         With `averaged`, a stream takes `mean_pre` for pre. That changes nothing elsewhere.
+        A `gate`, such as φE′, multiplies post. But if the synapses keep eligibility traces, it
+        goes into the trace with pre, and post meets them later.
         """
+        if self.eligible:
+            gate = jnp.ones_like(post) if gate is None else jnp.broadcast_to(gate, post.shape)
+            return self.eligible(post, gate)
+        post = post if gate is None else post * gate
         if self.mean_pre is not None and (averaged or self.pre_is_constant):
             return self.connection.hebbian(self.mean(post)[None], self.mean_pre)
         return self.connection.hebbian(without_padding(post, self.counts), self.r_pre)
@@ -102,6 +112,33 @@ class Trace(NamedTuple):
     signal: Array | str
     tau: ArrayLike
     unit: str = "a.u."
+
+
+class Stretch(NamedTuple):
+    """Some steps of `dt` in a layer: its inputs in each tick, and its traces at their start."""
+
+    pre: Float[Array, "ticks pre"]
+    traces: Populations
+    tau_cells: Array
+    dt: ArrayLike
+
+
+class SynapticTraces(Protocol):
+    """Traces with those `names` in every synapse, through which a rule's `hebbian` then acts."""
+
+    names: ClassVar[tuple[str, ...]]
+
+    def traces(self, layer: Activity, gate: Units, tau_cells: ArrayLike) -> dict[str, Trace]:
+        """Their equations."""
+
+    def stepped(self, layer: Activity, post: Units, gate: Units) -> LayerUpdate:
+        """The mean change, where each row has its own traces."""
+
+    def summed(self, layer: Activity, post: Units, gate: Units, stretch: Stretch) -> LayerUpdate:
+        """The mean change, where the rows are the steps of a stretch."""
+
+    def moved(self, gate: Units, stretch: Stretch) -> Populations:
+        """Their values at the end of that stretch."""
 
 
 Change = tuple[PyTree, ...]  # (ΔW, Δb), and then any change of the `local` weights.
@@ -203,7 +240,7 @@ def exact_rule(circuit: Circuit, layer: Activity) -> LayerUpdate:
         ΔW and Δb, averaged over the rows.
     """
     error = exact_error(layer.excitation, layer.u_inh)
-    return layer.hebbian(error * circuit.excitatory.slope(layer.u_exc))
+    return layer.hebbian(error, gate=circuit.excitatory.slope(layer.u_exc))
 
 
 def linear_rule(circuit: Circuit, layer: Activity) -> LayerUpdate:
@@ -217,7 +254,7 @@ def linear_rule(circuit: Circuit, layer: Activity) -> LayerUpdate:
         ΔW and Δb, averaged over the rows.
     """
     error = linear_error(layer.excitation, layer.r_inh, layer.threshold)
-    return layer.hebbian(error * circuit.excitatory.slope(layer.u_exc))
+    return layer.hebbian(error, gate=circuit.excitatory.slope(layer.u_exc))
 
 
 RULES: dict[str, Rule] = {"exact": exact_rule, "linear": linear_rule}

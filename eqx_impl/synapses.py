@@ -196,8 +196,25 @@ def network_changes(
 
 def postsynaptic_factor(rule: SlowRule, state: PyTree, circuit: Circuit, layer: Activity) -> Array:
     """The Δb that a rule asks for, as if each cell had a bias of its own: its mean `post`."""
-    probe = dataclasses.replace(layer, connection=_OwnBiases(layer.weights))
+    probe = dataclasses.replace(layer, connection=_OwnBiases(layer.weights), eligible=None)
     return rule.step(state, circuit, probe)[0][1]
+
+
+def hebbian_gate(rule: SlowRule, state: PyTree, circuit: Circuit, layer: Activity) -> Array:
+    """The `gate` that a rule gives to `layer.hebbian`, which is 1 if it gives none."""
+    gates = []
+
+    def noted(post: Array, gate: Array) -> tuple[Array, Array]:
+        gates.append(gate)
+        return jnp.zeros_like(layer.weights), jnp.zeros(len(layer.weights), post.dtype)
+
+    rule.step(state, circuit, dataclasses.replace(layer, eligible=noted))
+    if len(gates) != 1:
+        raise InputError(
+            "Eligibility traces act through `layer.hebbian`, which the rule must call once. "
+            f"This one calls it {len(gates)} times."
+        )
+    return gates[0]
 
 
 class _OwnBiases(Dense):

@@ -69,12 +69,20 @@ def source_from_arrays(
         used.update(x_names, y_names, groups.values())
         where = f"{origin} ({' with '.join(x_names + y_names)})"
         xs, ys = ({name: arrays[name]() for name in side} for side in (x_names, y_names))
+        if options.frame_time:  # A sequence keeps its frames that have no target.
+            ys = {name: _with_nan(y) if y.ndim > 1 else y for name, y in ys.items()}
         return _samples(where, xs, ys, arrays[groups[role]]() if role in groups else None, like)
 
     source = source_from_parts({role for names in inputs + targets for role in names}, read, like)
     if labelled and (unused := [name for name in arrays if name not in used]):
         log.info("%s: these arrays are not used: %s.", origin, listed(unused))
     return source
+
+
+def _with_nan(array: np.ndarray) -> np.ndarray:
+    """NaN where a target in time is masked."""
+    is_timed = np.ma.is_masked(array) and min(array.shape[:2]) > 1
+    return np.ma.filled(array.astype(float), np.nan) if is_timed else array
 
 
 def _stems(names: Collection[str], given: Sequence[str]) -> dict[str, dict[str, str]]:

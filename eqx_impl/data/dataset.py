@@ -11,12 +11,21 @@ from .encoding import (
     Needs,
     checked_classes,
     fit_encoding,
+    fit_sequences,
     is_classification,
     regression_targets,
 )
 from .holdout import Holdout, hold_out
 from .options import DataOptions
 from .samples import Samples, Source
+from .sequences import (
+    Frames,
+    find_frames,
+    in_time_order,
+    last_of_each,
+    targets_as_rows,
+    warn_if_length_tells,
+)
 
 log = logging.getLogger(__name__)
 
@@ -48,25 +57,32 @@ def prepare(
         log.warning(
             "The data has a validation set of its own, so validation_fraction has no effect."
         )
+    frames = encoding.frames if encoding else None
+    if options.frame_time and not encoding:
+        frames = find_frames(source.train, options.channels)
     samples, test, validation = (
-        part and with_gaps_handled(part, options.missing)
+        part and arranged(part, frames, options.missing)
         for part in (source.train, source.test, source.validation)
     )
     assert samples is not None
-    classes: tuple[str, ...] = ()
-    if encoding.classes if encoding else is_classification(samples, options):
-        classes, strata = checked_classes(samples)
+    if frames and frames.timed_targets:
+        rows, is_there = targets_as_rows(samples)
+        classes, strata = _classes_and_strata(rows, options, encoding)
+        strata = last_of_each(strata, is_there)
     else:
-        first = regression_targets(samples)[:, 0]
-        edges = np.quantile(first, np.arange(1, _REGRESSION_STRATA) / _REGRESSION_STRATA)
-        strata = np.digitize(first, edges)
+        classes, strata = _classes_and_strata(samples, options, encoding)
+    if frames and not encoding:
+        warn_if_length_tells(samples, strata)
 
     if options.group and samples.groups is None:
         raise InputError(f"{samples.origin} has no groups. From Python: from_arrays(..., groups=).")
     stored = (encoding.holdout or Holdout()) if encoding else None
     parts, holdout = hold_out(Source(samples, test, validation), strata, options, stored)
     if encoding is None:
-        encoding = fit_encoding(parts[0], classes, options, Needs(*options.needs()))
+        wanted = classes, options, Needs(*options.needs())
+        encoding = (
+            fit_sequences(parts[0], frames, *wanted) if frames else fit_encoding(parts[0], *wanted)
+        )
         encoding = encoding.model_copy(update={"holdout": holdout})
     _warn_if_constant(parts[0], "training", "so there is nothing to learn from")
     if source.test:
@@ -75,6 +91,17 @@ def prepare(
     for name, split in zip(("training", "validation", "test"), splits, strict=True):
         _warn_of_surprises(name, split, splits[0], encoding.classes)
     return Dataset(splits[0], splits[1], splits[2], encoding)
+
+
+def _classes_and_strata(
+    samples: Samples, options: DataOptions, encoding: Encoding | None
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The classes with each sample's index, or else which fifth of the targets it is in."""
+    if encoding.classes if encoding else is_classification(samples, options):
+        return checked_classes(samples)
+    first = regression_targets(samples)[:, 0]
+    edges = np.quantile(first, np.arange(1, _REGRESSION_STRATA) / _REGRESSION_STRATA)
+    return (), np.digitize(first, edges)
 
 
 def _warn_if_constant(samples: Samples, name: str, consequence: str) -> None:
@@ -96,13 +123,20 @@ def _warn_of_surprises(name: str, split: Split, training: Split, classes: tuple[
         log.warning(
             "In the %s split, input %d is %.0f times the largest in training, and will swamp the "
             "others. Check its unit, or leave it out.",
-            *(name, np.abs(split.inputs).max(axis=0).argmax() + 1, size / usual),
+            *(name, np.abs(split.inputs).argmax() % split.inputs.shape[-1] + 1, size / usual),
         )
 
 
 def encode(samples: Samples, encoding: Encoding, dtype: str) -> Split:
     """Samples as the network sees them."""
     return Split(encoding.encode_inputs(samples, dtype), encoding.encode_targets(samples, dtype))
+
+
+def arranged(samples: Samples, frames: Frames | None, missing: str) -> Samples:
+    """Ready to be encoded: in time order if they are sequences, and `with_gaps_handled`."""
+    if samples.unless_frames and not frames:
+        raise InputError(samples.unless_frames)
+    return with_gaps_handled(in_time_order(samples, frames) if frames else samples, missing)
 
 
 def with_gaps_handled(samples: Samples, missing: str) -> Samples:

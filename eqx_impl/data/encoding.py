@@ -1,5 +1,6 @@
 """How raw inputs and labels become the network's numbers, and back. A run stores this."""
 
+import dataclasses
 import logging
 from typing import NamedTuple, Self
 
@@ -11,6 +12,7 @@ from .holdout import Holdout
 from .options import DataOptions
 from .positions import Positions, find_positions
 from .samples import MAX_CLASSES, Layout, Samples, check_finite, is_one_hot
+from .sequences import Frames, frames_as_rows, targets_as_rows
 
 log = logging.getLogger(__name__)
 
@@ -99,6 +101,17 @@ class Encoding(pydantic.BaseModel, frozen=True):
     positions: Positions | None = None  # Where the model needs them.
     rates: bool = False  # Whether a scaled input below zero counts as zero.
     holdout: Holdout | None = None  # None in runs before format 3.
+    frames: Frames | None = None  # Of sequences. `inputs` and their scaling are then one frame's.
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """That of a scaled training sample."""
+        return (self.frames.frames, self.inputs) if self.frames else (self.inputs,)
+
+    @property
+    def has_timed_targets(self) -> bool:
+        """Whether each frame has a target of its own."""
+        return bool(self.frames and self.frames.timed_targets)
 
     @property
     def outputs(self) -> int:
@@ -106,7 +119,11 @@ class Encoding(pydantic.BaseModel, frozen=True):
         return len(self.classes or self.target_scaling.scale)
 
     def encode_inputs(self, samples: Samples, dtype: str) -> np.ndarray:
-        """Scaled inputs."""
+        """Scaled inputs. Sequences in time order become (samples, frames, channels)."""
+        if samples.padding is not None:
+            sequences = np.zeros((*samples.padding.shape, self.inputs), dtype)
+            sequences[~samples.padding] = self.encode_inputs(frames_as_rows(samples), dtype)
+            return sequences
         if samples.inputs.shape[1] != self.inputs:
             raise InputError(
                 f"{samples.origin} has {samples.inputs.shape[1]} inputs per sample; "
@@ -127,8 +144,18 @@ class Encoding(pydantic.BaseModel, frozen=True):
         return np.maximum(inputs, 0, out=inputs) if self.rates else inputs
 
     def encode_targets(self, samples: Samples, dtype: str) -> np.ndarray:
-        """The index of each sample's class, or its scaled targets."""
+        """The index of each sample's class, or its scaled targets.
+
+        Timed targets have an axis for the frames, with the class −1 or NaN where there is none.
+        """
         targets = targets_of(samples)
+        if self.has_timed_targets and samples.padding is not None:
+            rows, is_there = targets_as_rows(samples)
+            found = self.encode_targets(rows, dtype)
+            none = -1 if self.classes else np.nan
+            timed = np.full((*is_there.shape, *found.shape[1:]), none, found.dtype)
+            timed[is_there] = found
+            return timed
         if not self.classes:
             numbers = regression_targets(samples)
             if numbers.shape[1] != self.outputs:
@@ -210,10 +237,27 @@ def checked_classes(samples: Samples) -> tuple[tuple[str, ...], np.ndarray]:
     return classes, indices
 
 
-def fit_encoding(
-    samples: Samples, classes: tuple[str, ...], options: DataOptions, needs: Needs
+def fit_sequences(
+    samples: Samples, frames: Frames, classes: tuple[str, ...], options: DataOptions, needs: Needs
 ) -> Encoding:
-    """The encoding that suits the training split `samples`."""
+    """Each channel is scaled as one column, over all the frames of the training split."""
+    rows = frames_as_rows(samples)
+    if frames.timed_targets:
+        rows = dataclasses.replace(rows, targets=targets_as_rows(samples)[0].targets)
+    if options.scaling == "auto":
+        options = options.model_copy(update={"scaling": "standard"})
+    encoding = fit_encoding(rows, classes, options, needs, "standardised in each channel")
+    return encoding.model_copy(update={"layout": samples.layout, "frames": frames})
+
+
+def fit_encoding(
+    samples: Samples,
+    classes: tuple[str, ...],
+    options: DataOptions,
+    needs: Needs,
+    by_column: str = "standardised",
+) -> Encoding:
+    """The encoding that suits the training split `samples`. `by_column` is for its note."""
     inputs, fill = samples.inputs, np.zeros(0)
     if samples.gaps.inputs or (samples.layout.columns and not samples.image_shape):
         known = ~np.isnan(inputs)
@@ -231,7 +275,7 @@ def fit_encoding(
     elif kind != "none" and positions:
         scaling, done = Scaling.by_channel(inputs, positions), "standardised in each channel"
     elif kind != "none":
-        scaling, done = Scaling.standard(inputs), "standardised"
+        scaling, done = Scaling.standard(inputs), by_column
     if needs.rates:
         if kind == "none" and inputs.min() < 0:
             raise InputError(

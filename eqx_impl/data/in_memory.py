@@ -1,6 +1,7 @@
 """Arrays and data frames from Python."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._support.errors import InputError
 from .arrow import table_from_arrow
 from .columns import samples_from_table
 from .options import DataOptions
-from .samples import NO_VALUE, Layout, Samples, Source, group_names, samples_from_arrays
+from .samples import NO_VALUE, Layout, Samples, Source, check_size, group_names, samples_from_arrays
 from .table import Table
 
 
@@ -27,8 +28,10 @@ def from_arrays(
 
     Args:
         x: The inputs, with the sample first. A data frame is read like a table in a file, and its
-            columns are known by name from then on.
-        y: The labels, as numbers or strings, or the targets of a regression.
+            columns are known by name from then on. Sequences of unequal length may be a list of
+            arrays, or padded with NaN.
+        y: The labels, as numbers or strings, or the targets of a regression. Sequences may have
+            one for each frame, with NaN where there is none.
         x_test: The inputs of a test set. By default one is held out.
         y_test: Its labels or targets.
         groups: Each sample's trial or animal, or the name of that column. No group is in two
@@ -56,6 +59,10 @@ def unlabelled(origin: str, x: Any, like: Layout | None, group: str | None = Non
         if like is not None and not like.columns:  # An array has no names to match.
             like = Layout(tuple(table.columns), tuple(table.columns))
         return samples_from_table(table, DataOptions(group=group), like, labelled=False)
+    if is_ragged(x):
+        problem = f"{origin}: the samples differ in shape. Only sequences may: see --frame-time."
+        sequences = samples_from_arrays(origin, np.atleast_3d(_padded(origin, x)), None)
+        return dataclasses.replace(sequences, unless_frames=problem)
     try:
         array = np.asarray(x, object if like and like.categories else None)
     except ValueError as error:
@@ -70,10 +77,38 @@ def unlabelled(origin: str, x: Any, like: Layout | None, group: str | None = Non
     return samples_from_arrays(origin, array, None)
 
 
+def is_ragged(x: object) -> bool:
+    """Whether it is a list of arrays that differ in shape."""
+    is_list = isinstance(x, list | tuple) or (
+        isinstance(x, np.ndarray) and x.dtype == object and x.ndim == 1
+    )
+    try:
+        return is_list and len(set(map(np.shape, x))) > 1  # type: ignore[call-overload]
+    except ValueError:  # A sample is ragged in itself.
+        return False
+
+
+def _padded(origin: str, sequences: Sequence[ArrayLike]) -> np.ndarray:
+    """One array, with NaN after the end of each. They may differ along one axis."""
+    arrays = list(map(np.asarray, sequences))
+    shapes = [array.shape for array in arrays]
+    are_numbers = all(array.dtype.kind in "biuf" for array in arrays)
+    if len(set(map(len, shapes))) > 1 or np.count_nonzero(np.ptp(shapes, axis=0)) > 1:
+        raise InputError(f"{origin}: the samples differ in shape, and not in their length alone.")
+    if not are_numbers:
+        raise InputError(f"{origin}: the samples differ in shape, and are not all numbers.")
+    check_size(origin, shape := (len(arrays), *np.max(shapes, axis=0).tolist()))
+    padded = np.full(shape, np.nan, np.result_type("float32", *{a.dtype for a in arrays}))
+    for row, array in zip(padded, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return padded
+
+
 def _labelled(
     origin: str, x: Any, y: Any, like: Layout | None, column: str | None, groups: Any = None
 ) -> Samples:
-    samples, targets = unlabelled(origin, x, like, column), np.asarray(y)
+    samples = unlabelled(origin, x, like, column)
+    targets = _padded(origin, y) if is_ragged(y) else np.asarray(y)
     if groups is not None:
         groups = group_names(origin, np.asarray(groups), len(samples.inputs))
         samples = dataclasses.replace(samples, groups=groups)
@@ -86,9 +121,13 @@ def _labelled(
         targets = np.array(kept.tolist()) if kept.dtype == object else kept
     names = getattr(y, "columns", [getattr(y, "name", None)])
     named = samples.layout.columns and all(isinstance(name, str) for name in names)
+    inputs = samples.inputs.reshape(len(samples.inputs), *samples.image_shape or (-1,))
+    checked = samples_from_arrays(origin, inputs, targets, with_gaps=True)
     return dataclasses.replace(
         samples,
-        targets=samples_from_arrays(origin, samples.inputs, targets, with_gaps=True).targets,
+        targets=checked.targets,
+        target_shape=checked.target_shape,
+        unless_frames=samples.unless_frames or checked.unless_frames,
         layout=samples.layout._replace(targets=tuple(names) if named else ()),
         are_classes=str(getattr(y, "dtype", "")) == "category",
     )

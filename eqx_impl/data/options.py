@@ -27,9 +27,10 @@ def _flag(text: str, metavar: str | None = None) -> Flag:
     return Flag(text, metavar, lambda values: "data" not in values)
 
 
-def _nwb(text: str, metavar: str) -> Flag:
-    is_nwb = re.compile(r"\.nwb(:.*)?$", re.I).search
-    return Flag(text, metavar, lambda v: "data" not in v and bool(is_nwb(v["dataset"])))
+def _binned(text: str, metavar: str, suffixes: str = "nwb|h5|hdf5?|he5") -> Flag:
+    """A setting for recordings: NWB, or spike events in HDF5."""
+    fits = re.compile(rf"\.({suffixes})(:.*)?$", re.I).search
+    return Flag(text, metavar, lambda v: "data" not in v and bool(fits(v["dataset"])))
 
 
 class DataOptions(Options):
@@ -70,13 +71,17 @@ class DataOptions(Options):
     window: Annotated[
         tuple[float, ...],
         CommaSeparated,
-        _nwb("NWB: seconds from --align. [default: what all trials cover]", "START,STOP"),
+        _binned("NWB, spike events: seconds from --align. [default: the trials']", "START,STOP"),
     ] = ()
-    align: Annotated[str, _nwb("NWB: the trials' column of times that is 0.", "NAME")] = (
+    align: Annotated[str, _binned("NWB: the trials' column of times that is 0.", "NAME", "nwb")] = (
         "start_time"
     )
     bin_width: Annotated[
-        PositiveFloat | None, _nwb("NWB: divides the window. [default: one bin]", "SECONDS")
+        PositiveFloat | None, _binned("Divides that window. [default: one bin]", "SECONDS")
+    ] = None
+    frame_time: Annotated[
+        PositiveFloat | None,
+        Flag("Samples are sequences, and a stream shows each frame for this long.", "SECONDS"),
     ] = None
     task: Annotated[
         Literal["auto", "classification", "regression"], Flag("What the targets are.")
@@ -89,7 +94,7 @@ class DataOptions(Options):
         Literal["auto", "first", "last", "none"],
         Flag(
             "Which axis of a sample holds its channels.",
-            used=lambda values: bool(values["conv"] or values["augment"]),
+            used=lambda values: any(map(values.get, ("conv", "augment", "frame_time"))),
         ),
     ] = "auto"
     missing: Annotated[

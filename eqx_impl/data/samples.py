@@ -83,11 +83,17 @@ class Samples:
     names: tuple[str, ...] = ()  # Each sample's file, for images.
     white: int | None = None  # The brightest possible pixel, where the source states it.
     groups: np.ndarray | None = None  # Each sample's trial or animal, as text.
+    target_shape: tuple[int, ...] = ()  # That of a sample's targets, before they were flattened.
+    unless_frames: str = ""  # What is wrong with them, if they are not read as sequences.
+    padding: np.ndarray | None = None  # Of sequences in time order: a mask (samples, frames).
 
     def take(self, rows: np.ndarray) -> "Samples":
         """Some of the samples."""
-        targets, groups = (x if x is None else x[rows] for x in (self.targets, self.groups))
-        return replace(self, inputs=self.inputs[rows], targets=targets, groups=groups)
+        each = self.targets, self.groups, self.padding
+        targets, groups, padding = (x if x is None else x[rows] for x in each)
+        return replace(
+            self, inputs=self.inputs[rows], targets=targets, groups=groups, padding=padding
+        )
 
     def with_gaps(self, missing: np.ndarray, name: str) -> "Samples":
         """NaN where the inputs, which go by that name, are missing."""
@@ -154,14 +160,25 @@ def read_limited(origin: object, file: BufferedIOBase) -> bytearray:
 def samples_from_arrays(
     origin: str, x: np.ndarray, y: np.ndarray | None, with_gaps: bool = False
 ) -> Samples:
-    """Check arrays with the sample first."""
+    """Check arrays with the sample first. NaN may yet turn out to be the padding of sequences."""
+    problems = []
+
+    def check(what: str, values: np.ndarray, may_be_padded: bool) -> None:
+        try:
+            check_finite(origin, what, values)
+        except InputError as error:
+            if not may_be_padded or np.isinf(values).any():
+                raise
+            problems.append(f"{error} Only sequences may be padded with NaN: see --frame-time.")
+
     if x.dtype.kind not in "biuf":
         raise InputError(f"{origin}: the inputs must be real numbers, not {x.dtype}.")
     if x.ndim == 0 or x.size == 0:
         raise InputError(f"{origin} holds no samples.")
     inputs = x.reshape(len(x), -1)
     if not with_gaps:
-        check_finite(origin, "inputs", inputs)
+        check("inputs", inputs, x.ndim > 2)
+    target_shape = () if y is None else y.shape[1:]
     if y is not None:
         if y.ndim == 0 or len(y) != len(x):
             raise InputError(f"{origin} has {len(x)} inputs but {len(np.atleast_1d(y))} targets.")
@@ -169,8 +186,9 @@ def samples_from_arrays(
             raise InputError(f"{origin}: the targets must be numbers or strings, not {y.dtype}.")
         y = y.reshape(len(y), -1)
         y = np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
-        check_finite(origin, "targets", y)
-    return Samples(origin, inputs, y, x.shape[1:] * (x.ndim > 2))
+        check("targets", y, y.shape[1] > 1 and bool({*target_shape} & {*x.shape[1:]}))
+    shape, problem = x.shape[1:] * (x.ndim > 2), "".join(problems[:1])
+    return Samples(origin, inputs, y, shape, target_shape=target_shape, unless_frames=problem)
 
 
 def group_names(origin: str, values: np.ndarray, samples: int) -> np.ndarray:

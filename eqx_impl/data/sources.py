@@ -27,6 +27,7 @@ from .npz import npz_arrays, read_npy
 from .nwb.reader import names_arrays, read_nwb
 from .options import HUB_IDS, NAMED_SETS, DataOptions, path_and_part
 from .samples import Layout, Samples, Source, samples_from_arrays
+from .spike_events import has_events, read_events
 from .splits import role_and_rest, source_from_parts
 from .table import Table
 
@@ -34,8 +35,9 @@ log = logging.getLogger(__name__)
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat")
 _EXCEL = (".xlsx", ".xlsm")
+_HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
 _ARRAYS: dict[str, Any] = {".npz": npz_arrays, ".mat": mat_arrays}
-_ARRAYS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nwb"), hdf5_arrays)
+_ARRAYS |= dict.fromkeys((*_HDF5, ".nwb"), hdf5_arrays)
 _ARRAYS |= dict.fromkeys(
     NETCDF_SUFFIXES,
     lambda path, options: (
@@ -130,6 +132,10 @@ def _open_file(
     if suffix in PARQUET_SUFFIXES:
         return {"train": read_parquet(path, options)}
     if suffix in _ARRAYS and (len(arrays := _ARRAYS[suffix](path, options)) != 1 or not labelled):
+        if suffix in _HDF5 and has_events(arrays, options, like):
+            return read_events(path, arrays, options, like, labelled)
+        if suffix in _HDF5 and (options.window or options.bin_width) and not like:
+            log.warning("%s has no spike events, so window and bin_width have no effect.", path)
         return arrays
     if not (suffix in (".npy", *_ARRAYS, *IMAGE_SUFFIXES) or is_idx(path)):
         raise InputError(

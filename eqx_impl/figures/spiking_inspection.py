@@ -97,7 +97,7 @@ def _recorded(
     responder = model.mode.responder(model)
     assert isinstance(responder, StreamResponder)
     system, stream = with_traced_numbers(responder, inputs.dtype)
-    state, key = system.zero_state(jnp.asarray(inputs[:1])), jax.random.key(model.settings.seed)
+    state, key = stream.start(system, jnp.asarray(inputs[:1])), jax.random.key(model.settings.seed)
     # One stimulus goes ahead, so that the record does not begin with a silent circuit.
     state, (fired, _) = _show(system, stream, state, inputs[-1:], key, np.int32(len(inputs)))
     if not fired:

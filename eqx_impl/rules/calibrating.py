@@ -77,7 +77,7 @@ class CalibratingRule(eqx.Module):
         error = theta + state["delta"] * layer.excitation - layer.r_inh
         gate = jax.nn.sigmoid((layer.drive[rows] - self.gate) / self.gate_width)
         is_calibrated = state["seen"] > 0
-        weights, biases = layer.hebbian(jnp.where(is_calibrated, error * gate, 0))
+        weights, biases = layer.hebbian(jnp.where(is_calibrated, error, 0), gate=gate)
         power = jnp.where(after["mean_power"] > 0, after["mean_power"], 1)
         return (weights * (self.input_power / power), biases), after
 

@@ -42,7 +42,7 @@ class TraceRule(eqx.Module):
             tonic_inhibition = circuit.inhibitory.rate(jnp.zeros((), potential.dtype))
             potential = layer.traces["drive_trace"] - tonic_inhibition
         error = linear_error(lagged, layer.r_inh, layer.threshold)
-        return layer.hebbian(error * circuit.excitatory.slope(potential), averaged=True)
+        return layer.hebbian(error, averaged=True, gate=circuit.excitatory.slope(potential))
 
 
 class Lagged(eqx.Module):

@@ -24,9 +24,10 @@ from ..data.options import NAMED_SETS
 from ..data.samples import Source
 from ..data.sources import read_source
 from .checkpoint import Metrics
+from .played import with_bins_as_frames
 from .settings import PARTS, Settings, with_files
 
-FORMAT = 5
+FORMAT = 6
 CONFIG, CHECKPOINT, METRICS, RESULT, CURVES = RUN_FILES = (
     "config.json",
     "checkpoint.npz",
@@ -213,6 +214,8 @@ def check_same_run(
     custom: dict[str, str],
 ) -> None:
     """Refuse any change but more epochs, another device, or the same data at another path."""
+    if stored.encoding.frames:
+        settings = with_bins_as_frames(settings, stored.encoding.layout, say=False)
     old = with_files(stored.settings.model_dump(), lambda _: "….py") | stored.custom
     new = with_files(settings.with_protocol_read().model_dump(), lambda _: "….py") | custom
     allowed = {"device", "epochs"} if settings.epochs > stored.settings.epochs else {"device"}

@@ -26,9 +26,12 @@ INTEGRATE_AND_FIRE, CALIBRATING = WITH_NUMBERS = "integrate-and-fire", "calibrat
 REGULAR_INPUT, POISSON_INPUT = SPIKING_INPUTS = "input", "poisson-input"
 CIRCUIT_PARTS = ("excitatory", "inhibitory", "microcircuit", "connections")
 PARTS = ("rule", "optimiser", *CIRCUIT_PARTS, "feedback", "tangent", "solver")
+ADDITIONS = ("delays", "eligibility", "readout", "time_constants")  # They have only numbers.
 
 Decay = Annotated[float, Field(gt=0, le=1)]
 Sizes = Annotated[tuple[PositiveInt, ...], CommaSeparated]
+
+_MOST_STEPS = 10**6
 
 
 def _flag(text: str, *conditions: Condition) -> Flag:
@@ -293,6 +296,10 @@ class Settings(DataOptions):
     target_delay: Annotated[
         NonNegativeFloat, _flag("When in a stimulus its target comes (seconds).", _STREAM)
     ] = 0.07
+    target_time: Annotated[
+        PositiveFloat | None,
+        _flag("For how long the target stays (seconds). [default: to the stimulus's end]", _STREAM),
+    ] = None
     time_step: Annotated[PositiveFloat, _flag("A stream's Euler step (seconds).", _STREAM)] = 0.001
     readout_rate: Annotated[
         PositiveFloat, _flag("The learning rate of a stream's readout (no unit).", _STREAM)
@@ -346,6 +353,23 @@ class Settings(DataOptions):
     def is_layered(self) -> bool:
         """Whether the network has backward weights."""
         return self.rule != "backprop" and self.feedback in ("layered", "layered-fixed")
+
+    def whole_steps(self, what: str, *seconds: float) -> list[int]:
+        """Some times, as numbers of a stream's steps."""
+        exact = [time / self.time_step for time in seconds]
+        if max(exact) > _MOST_STEPS or any(abs(n - round(n)) > 1e-6 or 0 < n < 0.5 for n in exact):
+            raise InputError(
+                f"{what} must be whole numbers of steps, up to {_MOST_STEPS:,}. "
+                f"time_step is {self.time_step:g} s."
+            )
+        return list(map(round, exact))
+
+    def check_frames(self) -> None:
+        """Refuse what keeps a stream from showing a frame after another."""
+        self.whole_steps(f"Frames, of frame_time {self.frame_time:g} s,", self.frame_time or 0)
+        for name in ("conv", "augment", "every_step"):
+            if getattr(self, name):
+                raise InputError(f"frame_time cannot be combined with {name}.")
 
     def code(self) -> dict[str, list[str]]:
         """The entries of each part for which a file is named."""
@@ -439,7 +463,7 @@ def with_dotted_keys(table: Values) -> Values:
     """TOML reads `rule.tau = 1` as a table, unless the key is in quotes. Both mean the same."""
     flat: Values = {}
     for key, value in table.items():
-        nested = key in PARTS and isinstance(value, dict)
+        nested = key in (*PARTS, *ADDITIONS) and isinstance(value, dict)
         flat |= {f"{key}.{name}": x for name, x in value.items()} if nested else {key: value}
     return flat
 

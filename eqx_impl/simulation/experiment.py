@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._linalg import euler, take
 from ..dynamics import Circuit, Inputs, Network, Outputs, State, constrained
 from .adaptive import Adaptive
+from .playback import Playback
 from .protocol import Protocol
 from .recording import variables
 from .schedule import Schedule
@@ -36,10 +37,16 @@ class Experiment(NamedTuple):
     names: Sequence[str]
     tau_weights: ArrayLike = 60.0
     first_drive: Array | None = None
+    playback: Playback | None = None
+    dt: ArrayLike = 0.0  # The step in which the playback counts.
 
     def at(self, t: Array, change: Network | None) -> tuple[System, Stimulus]:
         """The system with its present weights, and what is done to it."""
-        stimulus = self.schedule.stimulus(t, self.inputs, self.targets)
+        if self.playback:
+            sample, target = take((self.inputs, self.targets), 0)
+            stimulus = self.playback.stimulus(self.schedule, t, self.dt, sample, target)
+        else:
+            stimulus = self.schedule.stimulus(t, self.inputs, self.targets)
         if change is None:
             return self.system, dataclasses.replace(stimulus, first_drive=self.first_drive)
         network = euler(self.system.network, change, 1)
@@ -153,12 +160,10 @@ def run_experiment(
             (experiment.start, experiment.inputs, experiment.targets), row
         )
         one = experiment._replace(
-            system=system.take(row),
-            start=start,
-            inputs=inputs,
-            targets=targets,
-            first_drive=experiment.schedule.constant_drive(system, inputs),
+            system=system.take(row), start=start, inputs=inputs, targets=targets
         )
+        if not experiment.playback:
+            one = one._replace(first_drive=experiment.schedule.constant_drive(system, inputs))
         return steps.run(one, jax.random.fold_in(key, number))
 
     if experiment.schedule.plasticity or samples == 1:  # With plasticity, each has its own weights.

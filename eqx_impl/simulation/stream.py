@@ -36,12 +36,21 @@ class Plasticity(NamedTuple):
         return constrained(system.circuit, moved)
 
 
+class Summary(NamedTuple):
+    """A stimulus's answer, each population's mean rates and, if it learned, each layer's post."""
+
+    answer: Array
+    rates: list[dict[str, Array]]
+    posts: tuple[Array, ...] = ()
+
+
 class History(NamedTuple):
     """What happened in each step of a stimulus. Only what is used of it is ever computed."""
 
     signals: Signals
     output: Float[Array, "steps outputs"]
     spikes: dict[str, Array]
+    summary: Summary = None  # type: ignore[assignment]
 
 
 class Stream(eqx.Module):
@@ -61,6 +70,14 @@ class Stream(eqx.Module):
     def taught(self) -> int:
         """The number of steps with a target."""
         return len(self.onsets) - self.waiting
+
+    def before(self, inputs: Inputs) -> Inputs:
+        """What reaches the first layer just before an experiment on these samples."""
+        return inputs
+
+    def start(self, system: System, inputs: Inputs) -> State:
+        """The state before the first stimulus, which has the shape of these inputs."""
+        return system.zero_state(inputs)
 
     def show(
         self,
@@ -101,17 +118,21 @@ class Stream(eqx.Module):
         middle, early = stretch(start, steps[: self.waiting], None)
         (state, network), late = stretch(middle, steps[self.waiting :], targets)
         history = jax.tree.map(lambda *parts: jnp.concatenate(parts), early, late)
+        each = zip(history.signals.layers, system.sizes, strict=True)
+        rates = [{name: layer.r[name].mean(axis=0) for name in names} for layer, names in each]
+        summary = Summary(self.while_taught(history.output)[0], rates)
         if plasticity:
-            change, memory = self._changes(system, history, inputs)
+            change, memory, posts = self._changes(system, history, inputs)
+            summary = summary._replace(posts=posts)
             network = network or plasticity.applied(system, change, speed)
             system = dataclasses.replace(system, network=network, memory=memory)
-        return system, state, history
+        return system, state, history._replace(summary=summary)
 
     def while_taught(self, x: Float[Array, "steps n"]) -> Float[Array, "1 n"]:
         """The mean from the target's time on. That of the output is the stream's answer."""
         return x[self.waiting :].mean(axis=0, keepdims=True)
 
-    def activities(self, system: System, history: History, inputs: Inputs) -> list[Activity]:
+    def _activities(self, system: System, history: History, inputs: Inputs) -> list[Activity]:
         """What each layer's rule sees of a whole stimulus."""
         layers = [
             dataclasses.replace(layer, mean_pre=self.while_taught(layer.r_pre))
@@ -127,15 +148,14 @@ class Stream(eqx.Module):
             )
         return layers
 
-    @property
-    def steps_per_taught(self) -> float:
-        """A rule's mean over all steps, times this, is its sum over the number of taught ones."""
-        return len(self.onsets) / self.taught
-
     def _changes(
         self, system: System, history: History, inputs: Inputs
-    ) -> tuple[Network, LearnerState]:
+    ) -> tuple[Network, LearnerState, tuple[Array, ...]]:
         control, last = history.signals.control, history.signals.layers[-1].r["exc"]
         readout = readout_rule(control.mean(axis=0, keepdims=True), self.while_taught(last))
-        change, memory = system.apply_rules(self.activities(system, history, inputs), readout)
-        return jax.tree.map(lambda x: self.steps_per_taught * x, change), memory
+        layers = self._activities(system, history, inputs)
+        change, memory = system.apply_rules(layers, readout)
+        posts = tuple(system.mean_post(layer, i) for i, layer in enumerate(layers))
+        # A rule's mean over all steps becomes its sum over the number of taught ones.
+        change, posts = jax.tree.map(lambda x: len(self.onsets) / self.taught * x, (change, posts))
+        return change, memory, posts

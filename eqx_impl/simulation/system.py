@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Protocol
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, PyTree
 from .._linalg import Samples, at_full_precision, take
 from .._roots import Populations
 from .._support.errors import InputError, did_you_mean, listed
+from ..activation import RATE_UNIT
 from ..dynamics import (
     Circuit,
     Controller,
@@ -36,13 +38,14 @@ from ..dynamics import (
 from ..equilibrium import open_loop_state
 from ..microcircuit import Microcircuit
 from ..parts import Afferents, FeedbackWeights
-from ..plasticity import Activity, Trace, readout_rule
+from ..plasticity import Activity, SlowRule, SynapticTraces, Trace, readout_rule
 from ..synapses import (
     LearnerState,
     Rules,
     activities,
     activity,
     declared_traces,
+    hebbian_gate,
     initial_rule_states,
     network_changes,
     postsynaptic_factor,
@@ -148,6 +151,7 @@ class System(eqx.Module):
         tangents: Each layer's rate r̃ for the linear rule. By default interneurons count as tonic.
         afferents: What turns the inputs into spikes.
         reciprocal: Whether the rules also change the backward weights.
+        eligibility: The traces that every hidden synapse keeps, if the run has such.
     """
 
     circuit: Circuit
@@ -158,6 +162,7 @@ class System(eqx.Module):
     tangents: Layers = ()
     afferents: Afferents | None = None
     reciprocal: bool = eqx.field(default=False, static=True)
+    eligibility: SynapticTraces | None = None
 
     @property
     def sizes(self) -> list[dict[str, int]]:
@@ -246,7 +251,7 @@ class System(eqx.Module):
     def changes(self, state: State, stimulus: Stimulus) -> Network:
         """What the rules ask of every weight at this time, as a mean over the batch."""
         signals = self.signals(state, stimulus)
-        readout = readout_rule(signals.control, signals.layers[-1].r["exc"])
+        readout = readout_rule(signals.control, self.seen_by_readout(signals.layers[-1]))
         return self.apply_rules(self.activities(signals.layers), readout)[0]
 
     def apply_rules(
@@ -254,30 +259,61 @@ class System(eqx.Module):
     ) -> tuple[Network, LearnerState]:
         """The rules' changes for some activity, beside the `readout`'s, and their next states."""
         return network_changes(
-            self.circuit, self.network, self._rules, layers, readout, self._memory, self.reciprocal
+            self.circuit,
+            self.network,
+            self._rules,
+            layers,
+            readout,
+            self.slow_state,
+            self.reciprocal,
         )
 
     def activities(self, layers: Sequence[LayerSignals]) -> tuple[Activity, ...]:
         """What each layer's rule sees of these signals."""
-        return activities(self.circuit, self.network, layers, self.tangents)
+        seen = activities(self.circuit, self.network, layers, self.tangents)
+        if self.eligibility is None:
+            return seen
+        stepped = self.eligibility.stepped
+        return tuple(dataclasses.replace(a, eligible=partial(stepped, a)) for a in seen)
+
+    def seen_by_readout(self, last: LayerSignals) -> Array:
+        """The presynaptic factor of the readout's rule: the rates, or a slow readout's trace."""
+        return last.traces.get("readout_trace", last.r["exc"])
+
+    def mean_post(self, layer: Activity, i: int) -> Array:
+        """The postsynaptic factor of the rule in layer `i`, as a mean over the rows."""
+        return postsynaptic_factor(*self._rule_and_state(i), self.circuit.layer(i), layer)
+
+    def gate(self, layer: Activity, i: int) -> Array:
+        """What the rule of layer `i` lets into an eligibility trace."""
+        return hebbian_gate(*self._rule_and_state(i), self.circuit.layer(i), layer)
 
     def traces(self, layers: Sequence[LayerSignals]) -> list[dict[str, Trace]]:
-        """The traces that each layer's rule declares."""
+        """The traces of each layer's rule, of its synapses, and of a slow readout."""
         if self.rules is None:
             return [{} for _ in layers]
-        each = enumerate(self.activities(layers))
-        return [declared_traces(of_layer(self.rules, i), self.circuit.layer(i), a) for i, a in each]
+        traces = []
+        for i, layer in enumerate(self.activities(layers)):
+            own = declared_traces(of_layer(self.rules, i), self.circuit.layer(i), layer)
+            if self.eligibility:
+                values = layer.traces or steady_traces(own, len(layer.u_exc))
+                gate = self.gate(dataclasses.replace(layer, traces=values), i)
+                tau_cells = self.microcircuits[i].time_constants(layer.u)["exc"]
+                own = own | self.eligibility.traces(layer, gate, tau_cells)
+            traces.append(own)
+        if (tau := self.circuit.tau_readout) is not None:
+            traces[-1] = traces[-1] | {"readout_trace": Trace(layers[-1].r["exc"], tau, RATE_UNIT)}
+        return traces
 
     def postsynaptic(self, layers: Sequence[LayerSignals], i: int) -> Array:
         """The present postsynaptic factor of the rule in layer `i`, as (batch, units)."""
-        states, tangent = self._memory.rule_states, self.tangents[i] if self.tangents else None
-        rule, state = of_layer(self._rules, i), states[i] if states else None
+        tangent = self.tangents[i] if self.tangents else None
         if tangent is not None:
             tangent = jnp.broadcast_to(tangent, layers[i].current.shape)
 
         def alone(layer: LayerSignals, tangent: Array | None) -> Array:
             seen = activity(self.circuit, self.network, i, take(layer, (None,)), tangent)
-            return postsynaptic_factor(rule, state, self.circuit.layer(i), seen)
+            return self.mean_post(seen, i)
 
         return jax.vmap(alone)(layers[i], tangent)
 
@@ -287,6 +323,10 @@ class System(eqx.Module):
         feedback = self.feedback.take(samples) if self.feedback else None
         return dataclasses.replace(self, feedback=feedback, tangents=tangents)
 
+    def _rule_and_state(self, i: int) -> tuple[SlowRule, PyTree]:
+        states = self.slow_state.rule_states
+        return of_layer(self._rules, i), states[i] if states else None
+
     @property
     def _rules(self) -> Rules:
         if self.rules is None:
@@ -294,7 +334,8 @@ class System(eqx.Module):
         return self.rules
 
     @property
-    def _memory(self) -> LearnerState:
+    def slow_state(self) -> LearnerState:
+        """The `memory`, or else the one that the rules begin with."""
         if self.memory is None:
             return initial_rule_states(self.circuit, self.network, self._rules, self.reciprocal)
         return self.memory

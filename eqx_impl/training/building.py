@@ -37,13 +37,20 @@ from ..runs.settings import Settings
 from ..simulation.schedule import NO_SCHEDULE, Schedule, make_schedule
 from ..simulation.system import System, by_layer
 from ..solvers.direct import DirectSolver
+from .additions import Additions
 from .augmentation import Augmentation
 from .balance import Balancing
 from .epoch import Trainer, TrainState
 from .optimisers import Decaying, NamedOptimiser, SlowInhibition
 from .own_parts import Parts, check_optimiser, chosen_rules, own_or
 from .scale import PotentialScale
-from .stream_building import make_plasticity, make_stream, stream_system, with_spikes
+from .stream_building import (
+    first_layer_inputs,
+    make_plasticity,
+    make_stream,
+    stream_system,
+    with_spikes,
+)
 from .streaming import StreamTrainer
 
 MAX_WEIGHTS = 2**30
@@ -70,7 +77,10 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         steepest = 0 if parts.excitatory else settings.beta_exc
         cells = assemblies(settings.assembly, settings.kappa, layers, steepest)
 
+    added = Additions.of(settings)
+
     def completed(cells: PyTree) -> PyTree:
+        cells = added.with_time_constants(cells)
         if settings.vip is not None and settings.rule != "backprop":
             cells = Vip(cells, settings.vip)
         return with_spikes(cells, settings) if settings.spikes else cells
@@ -84,6 +94,7 @@ def make_circuit(settings: Settings, encoding: Encoding, parts: Parts = Parts())
         loss="cross-entropy" if encoding.classes and settings.loss != "mse" else "mse",
         microcircuit=cells,
         connections=_connections(settings, encoding, parts.connections),
+        tau_readout=added.tau_readout,
     )
     is_perturbed = settings.protocol and not settings.stream
     return _perturbed(settings, encoding, circuit) if is_perturbed else circuit
@@ -151,12 +162,13 @@ def make_trainer(
         system = stream_system(settings, circuit, shapes, parts)
         streaming = StreamTrainer(
             dataclasses.replace(system, network=None),  # type: ignore[arg-type]
-            make_stream(settings, schedule),
+            make_stream(settings, schedule, encoding.has_timed_targets),
             make_plasticity(settings, shapes, scale),
             steps,
             settings.soft_target,
             augmentation,
             scale,
+            encoding.sample_shape,
         )
         return with_traced_numbers(streaming, settings.dtype)
     optimiser = parts.optimiser or NamedOptimiser(settings.optimiser, settings.learning_rate, steps)
@@ -223,7 +235,8 @@ class Blueprint(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings, encoding: Encoding) -> "Blueprint":
-        sizes = (encoding.inputs, *settings.conv, *settings.hidden, encoding.outputs)
+        inputs = first_layer_inputs(settings, encoding.inputs)
+        sizes = (inputs, *settings.conv, *settings.hidden, encoding.outputs)
         gains = np.array([*[settings.init_gain] * (len(sizes) - 2), 1], settings.dtype)
         if settings.conv:
             gains[-1] *= _CONV_READOUT_GAIN
@@ -262,7 +275,7 @@ def initial_state(trainer: Trainer | StreamTrainer, blueprint: Blueprint) -> Tra
     network_key, training_key = jax.random.split(jax.random.key(blueprint.seed))
     network = blueprint.network(trainer.circuit, network_key)
     network = trainer.scale.up(network) if trainer.scale else network
-    return trainer.initial_state(network, training_key, blueprint.sizes[0])
+    return trainer.initial_state(network, training_key)
 
 
 def start_training(

@@ -88,7 +88,7 @@ class Trainer(eqx.Module):
         """The parts' slow state before the first batch."""
         return self.learning.init(key, self.circuit, network) if self.learning else LearnerState()
 
-    def initial_state(self, network: Network, key: PRNGKeyArray, inputs: int) -> TrainState:
+    def initial_state(self, network: Network, key: PRNGKeyArray) -> TrainState:
         """The state before the first epoch."""
         key, memory_key = jax.random.split(key)
         memory = self.initial_memory(memory_key, network)
@@ -197,12 +197,11 @@ class Trainer(eqx.Module):
 
 
 def as_targets(network: Network, labels: Array | np.ndarray, soft_target: float) -> Outputs:
-    """Soft targets for class indices; regression targets as they are."""
-    if labels.ndim == 2:
-        return jnp.asarray(labels)
-    return soft_targets(jnp.asarray(labels), len(network.readout), soft_target).astype(
-        network.readout.dtype
-    )
+    """Soft targets for class indices; regression targets as they are. The class −1 is NaN."""
+    if (labels := jnp.asarray(labels)).dtype.kind == "f":
+        return labels
+    targets = soft_targets(labels, len(network.readout), soft_target).astype(network.readout.dtype)
+    return jnp.where(labels[..., None] < 0, jnp.nan, targets) if labels.ndim > 1 else targets
 
 
 def train_epoch(

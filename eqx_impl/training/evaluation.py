@@ -9,7 +9,7 @@ from .._support.errors import InputError
 from .._support.files import make_folder, write_text
 from .._support.plotting import panels, save
 from .._support.tables import csv_text
-from ..data.dataset import Dataset, encode, prepare, with_gaps_handled
+from ..data.dataset import Dataset, arranged, encode, prepare
 from ..data.options import DataOptions
 from ..data.samples import Samples
 from ..data.sources import read_more
@@ -63,17 +63,18 @@ def evaluate(
     model = load_model(run, device, code=code)
     if test_data:
         samples = _read(run, model, test_data, reading, labelled=True)
-        samples = with_gaps_handled(samples, model.settings.missing)
+        samples = arranged(samples, model.encoding.frames, model.settings.missing)
         split = encode(samples, model.encoding, model.settings.dtype)
     else:
         split = original_data(run, dataset).test
     metrics, outputs = model.score(split)
+    outputs, targets = model.with_targets(outputs, split.targets)
     make_folder(picture.parent)
     if model.encoding.classes:
-        _plot_confusion(model.encoding.classes, split.targets, outputs.argmax(axis=1), picture)
+        _plot_confusion(model.encoding.classes, targets, outputs.argmax(axis=1), picture)
     else:
-        _plot_fit(_target_names(model), model.decode(split.targets), model.decode(outputs), picture)
-    return {"epoch": len(model.history), "samples": len(outputs), **metrics}
+        _plot_fit(_target_names(model), model.decode(targets), model.decode(outputs), picture)
+    return {"epoch": len(model.history), "samples": len(split.inputs), **metrics}
 
 
 def predict(
@@ -84,16 +85,20 @@ def predict(
     code: Files = (),
     **reading: str,
 ) -> str:
-    """CSV with a row for each sample of `file`, in its order. Also written to `out`."""
+    """CSV with a row for each sample of `file`, or each frame, in order. Also written to `out`."""
     if out and out.exists():
         raise InputError(f"{out} already exists. Choose another --out.")
     model = load_model(run, device, code=code)
     samples = _read(run, model, file, reading, labelled=False)
     outputs = model.outputs(samples)
-    predictions = model.decode(outputs)
     columns: list[tuple[str, list[object]]] = (
         [("file", list(samples.names))] if samples.names else []
     )
+    if model.encoding.has_timed_targets:
+        places = np.indices(outputs.shape[:2]).reshape(2, -1).tolist()
+        columns = list(zip(("sample", "frame"), places, strict=True))
+        outputs = outputs.reshape(-1, outputs.shape[-1])
+    predictions = model.decode(outputs)
     if not model.encoding.classes:
         columns += zip(_target_names(model), predictions.T.tolist(), strict=True)
     else:
@@ -116,7 +121,11 @@ def _read(run: Path, model: Model, file: str, reading: dict[str, str], labelled:
     classes = set(map(str.casefold, model.encoding.classes))
     marks = [mark for mark in model.settings.missing_marks if mark.casefold() not in classes]
     options = DataOptions().replace(
-        task=task, target=model.encoding.layout.targets, missing_marks=marks, **reading
+        frame_time=model.settings.frame_time,
+        task=task,
+        target=model.encoding.layout.targets,
+        missing_marks=marks,
+        **reading,
     )
     if (began := read_config(run).data_format) < 4:
         return more_as_read_before(file, options, model.encoding.layout, labelled, began)

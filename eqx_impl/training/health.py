@@ -55,7 +55,7 @@ def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
     """Warn of a silent layer, and of held-out scores that a constant answer would match."""
     splits = dataset.validation, dataset.test
     responses = [model.respond(split.inputs) for split in splits]
-    outputs, _, rates = map(np.concatenate, zip(*(x[:3] for x in responses), strict=True))
+    rates = np.concatenate([response.peak_rates for response in responses])
     is_silent = rates.max(axis=0) < _SILENT_RATE
     spiking = _spiking(model) if responses[0].hertz else {}  # Those have had their own warning.
     for layer in (n for n in np.flatnonzero(is_silent) if f"exc_{n + 1}" not in spiking):
@@ -64,7 +64,9 @@ def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
             "--gamma-exc, a higher --gamma-inh, or a lower --learning-rate.",
             *(layer + 1, _SILENT_RATE),
         )
-    targets = np.concatenate([split.targets for split in splits])
+    each = zip(responses, splits, strict=True)
+    scored = [model.with_targets(response.outputs, split.targets) for response, split in each]
+    outputs, targets = map(np.concatenate, zip(*scored, strict=True))
     if model.encoding.classes:
         chance, accuracy = (
             np.bincount(targets).max() / len(targets),

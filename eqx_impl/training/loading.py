@@ -13,7 +13,7 @@ from .._support.errors import InputError
 from .._support.runtime import computing_on
 from ..runs.checkpoint import read_checkpoint
 from ..runs.run_folder import CHECKPOINT, RunConfig, read_config
-from ..runs.settings import CIRCUIT_PARTS, PARTS
+from ..runs.settings import ADDITIONS, CIRCUIT_PARTS, PARTS
 from ..synapses import LearnerState
 from .building import Blueprint, make_circuit, make_trainer
 from .epoch import Trainer, TrainState
@@ -28,7 +28,7 @@ Files = str | Path | Sequence[str | Path]
 
 _OF_THE_CIRCUIT = {
     *("beta_exc", "gamma_exc", "beta_inh", "gamma_inh", "assembly", "kappa", "dale", "stride"),
-    *("vip", "stream", "spikes"),
+    *("vip", "stream", "spikes", "frame_time"),
     *CIRCUIT_PARTS,
 }
 _OF_THE_SPLIT = {"seed", "group", "split", "test_fraction", "validation_fraction"}
@@ -119,7 +119,7 @@ def inherit(run: Path, config: RunConfig, fresh: TrainState) -> TrainState:
         raise InputError(
             f"The weights of {run} do not fit this run. It has {earlier.encoding.inputs} inputs "
             f"(here {config.encoding.inputs}), and these settings must be the same: conv, kernel, "
-            "hidden, dale, dtype."
+            "hidden, dale, delays.count, dtype."
         )
     optional = set(vars(fresh.network)) - set(like)
     if targets(earlier) != targets(config):
@@ -135,7 +135,7 @@ def inherit(run: Path, config: RunConfig, fresh: TrainState) -> TrainState:
                 part = {group: {name: getattr(getattr(fresh, group), name)}}
                 found |= read_checkpoint(path, part)[0][group]
     numbers = dict(earlier.settings.numbers + config.settings.numbers)
-    of_the_cells = (key for key in numbers if key.partition(".")[0] in CIRCUIT_PARTS)
+    of_the_cells = (key for key in numbers if key.partition(".")[0] in (*CIRCUIT_PARTS, *ADDITIONS))
     if others := differing({*_OF_THE_CIRCUIT, *of_the_cells}):
         log.warning("%s learned its weights with another %s.", run, ", ".join(others))
     if earlier.data_fingerprint == config.data_fingerprint and (others := differing(_OF_THE_SPLIT)):

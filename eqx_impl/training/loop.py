@@ -27,6 +27,7 @@ from ..pathways.layered import feedback_angles
 from ..plasticity import Rule, SlowRule, Tangent
 from ..runs import run_folder
 from ..runs.checkpoint import Metrics, read_checkpoint, write_checkpoint
+from ..runs.played import with_bins_as_frames
 from ..runs.settings import Settings, unused_settings, with_absolute_paths
 from . import feedback_checks, health
 from .building import Blueprint, initial_state, make_trainer
@@ -105,9 +106,12 @@ def train(
         stored = run_folder.stored_config(folder if resume else None)
         source = stored.source(settings, data) if stored else data or read_source(settings)
         fingerprint = source.fingerprint()
+        if not stored or stored.encoding.frames:
+            settings = with_bins_as_frames(settings, source.train.layout)
         if stored:
             run_folder.check_same_run(folder, stored, settings, fingerprint, custom)
         dataset = prepare(source, settings, settings.dtype, stored.encoding if stored else None)
+        mode_of(settings).check_data(dataset)
         _describe(dataset, settings)
         config = run_folder.RunConfig(
             settings=settings,

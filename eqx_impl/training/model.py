@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._support.errors import InputError
 from .._support.names import Loss
 from .._support.runtime import computing_on
-from ..data.dataset import Split, with_gaps_handled
+from ..data.dataset import Split, arranged
 from ..data.encoding import Encoding
 from ..data.in_memory import unlabelled
 from ..data.samples import Samples
@@ -23,6 +23,7 @@ from .building import make_circuit, training_schedule
 from .modes import Batches, mode_of
 from .own_parts import Parts
 from .responses import CHUNK
+from .sequence_checks import check_length
 
 _UNEQUAL = 1.3  # The commonest class over the rarest.
 
@@ -81,8 +82,11 @@ class Model:
     def predict(self, inputs: ArrayLike) -> np.ndarray:
         """Class names, or (samples, targets) in the targets' units, for unscaled inputs.
 
-        A data frame's columns are matched by name with those of the training table.
+        A data frame's columns are matched by name with those of the training table. If the run
+        had a target for each frame, the result has an axis for the frames after the samples'.
         """
+        if self.encoding.frames:
+            return self.decode(self.outputs(unlabelled("The input", inputs, self.encoding.layout)))
         shape, encoding = (
             getattr(inputs, "shape", None) or np.shape(np.array(inputs, object)),
             self.encoding,
@@ -97,42 +101,54 @@ class Model:
 
     def outputs(self, samples: Samples) -> np.ndarray:
         """The open-loop outputs for unscaled samples. Each gets one, even with missing inputs."""
-        with_gaps_handled(samples, "refuse" if self.settings.missing == "refuse" else "fill")
+        missing = "refuse" if self.settings.missing == "refuse" else "fill"
+        samples = arranged(samples, self.encoding.frames, missing)
         return self.respond(self.encoding.encode_inputs(samples, self.settings.dtype)).outputs
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
         """Outputs as class names, or in the targets' units."""
         if self.encoding.classes:
-            return np.array(self.encoding.classes)[outputs.argmax(axis=1)]
+            return np.array(self.encoding.classes)[outputs.argmax(axis=-1)]
         return self.encoding.target_scaling.undo(outputs)
 
     def score(self, split: Split) -> tuple[Metrics, np.ndarray]:
         """The loss with the accuracy in percent or the MSE in the targets' units; the outputs."""
-        labels = np.asarray(split.targets)
-        outputs, losses, _, hertz = self.respond(split.inputs, labels)
+        all_outputs, losses, _, hertz = self.respond(split.inputs, split.targets)
+        outputs, labels = self.with_targets(all_outputs, split.targets)
         metrics: Metrics = {"accuracy": None}
         if self.encoding.classes:
             metrics["accuracy"] = 100 * int(np.sum(outputs.argmax(axis=1) == labels)) / len(labels)
             metrics |= _against_imbalance(labels, outputs.argmax(axis=1))
         else:
             metrics["mse"] = float(np.mean((self.decode(outputs) - self.decode(labels)) ** 2))
-        return metrics | {"loss": float(losses.mean(dtype=np.float64))} | hertz, outputs
+        return metrics | {"loss": float(losses.mean(dtype=np.float64))} | hertz, all_outputs
+
+    def with_targets(self, outputs: np.ndarray, labels: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each answer that is scored: each sample, or each frame that has a target."""
+        labels = np.asarray(labels)
+        if not self.encoding.has_timed_targets:
+            return outputs, labels
+        is_there = labels >= 0 if self.encoding.classes else ~np.isnan(labels[..., 0])
+        return outputs[is_there], labels[is_there]
 
     def respond(self, inputs: np.ndarray, labels: np.ndarray | None = None) -> Response:
         """The response to scaled inputs. Without labels, the losses are zero."""
         settings = self.settings
         with computing_on(settings.device, settings.dtype):
             inputs = np.asarray(inputs, settings.dtype)
+            check_length(settings, inputs)
             outputs, peaks, hertz = self.mode.responder(self).answers(inputs, settings.seed)
         losses = np.zeros(len(inputs))
         if labels is not None:
-            losses = _losses(self.circuit.loss, outputs, np.asarray(labels), settings.soft_target)
+            losses = _losses(
+                self.circuit.loss, *self.with_targets(outputs, labels), settings.soft_target
+            )
         return Response(outputs, losses, peaks, hertz)
 
     def prepare(self) -> None:
         """Start compiling what `respond` needs. The network may be only shapes."""
         self.mode.responder(self).prepare(
-            np.zeros((CHUNK, self.encoding.inputs), self.settings.dtype)
+            np.zeros((CHUNK, *self.encoding.sample_shape), self.settings.dtype)
         )
 
     def with_settings(self, **settings: object) -> "Model":

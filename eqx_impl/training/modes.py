@@ -16,13 +16,15 @@ from .._support.user_code import entries
 from ..backprop import mlp_rates
 from ..cells.integrate_and_fire import IntegrateAndFire
 from ..cells.wrapper import unwrapped
+from ..data.dataset import Dataset
 from ..plasticity import RULES
 from ..rules.calibrating import CalibratingRule
 from ..runs.settings import CALIBRATING, INTEGRATE_AND_FIRE, Settings
-from . import feedback_checks, health
+from . import feedback_checks, health, sequence_checks
+from .additions import Additions
 from .own_parts import Parts, chosen_rules
 from .responses import Responder, SteadyResponder, StreamResponder, circuit_rates
-from .stream_building import make_stream, stream_system, whole_steps
+from .stream_building import make_stream, stream_system
 
 if TYPE_CHECKING:
     from .model import Model
@@ -40,6 +42,9 @@ class Batches:
 
     def check(self, parts: Parts) -> None:
         """Refuse the settings and parts that this way of training cannot honour."""
+        Additions.of(self.settings)
+        if self.settings.frame_time:
+            raise InputError("Only a stream shows frames. Start from examples/sequence.toml.")
         if self.settings.spikes:
             raise InputError("Only a stream spikes. Start from examples/spiking.toml.")
         if any(_is_integrate_and_fire(self.settings, parts)):
@@ -59,6 +64,9 @@ class Batches:
                 "A steady state has no time, so its protocol can only have constant currents and "
                 "clamps. For noise, a list of currents, a start or a stop, train a --stream."
             )
+
+    def check_data(self, dataset: Dataset) -> None:
+        """Refuse data that it cannot show, before anything is made for it."""
 
     def require_circuit(self) -> None:
         """Refuse a run that has no interneurons and no controller."""
@@ -179,8 +187,12 @@ class Streaming(Batches):
                 "Start from examples/stream.toml."
             )
         make_stream(settings)
+        if settings.conv and Additions.of(settings).eligibility:
+            raise InputError(
+                "Eligibility traces cannot be combined with conv: its weights are tied."
+            )
         if protocol := settings.training_protocol():
-            whole_steps(settings, "The protocol's times", *protocol.marks())
+            settings.whole_steps("The protocol's times", *protocol.marks())
         rules = _as_list(chosen_rules(settings, parts))
         each = zip(_is_integrate_and_fire(settings, parts), cycle(rules))
         if any(fires and rule in RULES.values() for fires, rule in each):
@@ -195,6 +207,9 @@ class Streaming(Batches):
                 "A stream's linear rule takes the bend of φI for an error. Use tonic interneurons: "
                 "--gamma-inh -12 --gamma-exc -12."
             )
+
+    def check_data(self, dataset: Dataset) -> None:
+        sequence_checks.check_data(self.settings, dataset)
 
     def require_steady_states(self) -> None:
         raise InputError(
@@ -211,8 +226,9 @@ class Streaming(Batches):
 
     def responder(self, model: "Model") -> Responder:
         system = stream_system(self.settings, model.circuit, model.network, model.parts)
-        system = dataclasses.replace(system, memory=model.memory)
-        return StreamResponder(system, make_stream(self.settings, model.schedule))
+        system = dataclasses.replace(system, memory=model.memory, eligibility=None)
+        stream = make_stream(self.settings, model.schedule, model.encoding.has_timed_targets)
+        return StreamResponder(system, stream)
 
     def warn_before_training(self, model: "Model") -> set[int]:
         return feedback_checks.warn_of_missing_feedback(model)

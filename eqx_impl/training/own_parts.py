@@ -18,6 +18,7 @@ from ..plasticity import RULES, Rule, SlowRule, Tangent
 from ..rules.calibrating import CalibratingRule
 from ..runs.run_folder import Code
 from ..runs.settings import CALIBRATING, INTEGRATE_AND_FIRE, PARTS, Settings
+from . import additions
 
 _PROTOCOLS = {
     "rule": SlowRule,
@@ -104,7 +105,9 @@ def with_named_parts(
     """Add the `wanted` parts that the settings name in files, which are run. Also their record."""
     parts, records = passed_in.given(), dict[str, list[Code]]()
     given = dict(settings.numbers)
-    known = {key for key in given if key.partition(".")[0] in {*PARTS} - {*wanted}}
+    known = {*additions.KEYS} | {
+        key for key in given if key.partition(".")[0] in {*PARTS} - {*wanted}
+    }
     for name, entries in settings.parts_with_numbers().items():
         if name not in wanted:
             continue
@@ -128,7 +131,8 @@ def with_named_parts(
         is_single = len(each) == 1 and (name != "connections" or type(each[0]) in (tuple, list))
         parts[name] = each[0] if is_single else tuple(each)
     for key in sorted(given.keys() - known):
-        hint = did_you_mean(key, known) or f" They have {listed(sorted(known))}."
+        near = {one for one in known if one.partition(".")[0] == key.partition(".")[0]} or known
+        hint = did_you_mean(key, known) or f" They have {listed(sorted(near))}."
         if (name := key.partition(".")[2]) in Settings.model_fields:
             hint = f" It is a setting: --{name.replace('_', '-')}."
         raise InputError(f"The parts have no number {key!r}.{hint}")

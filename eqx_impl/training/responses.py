@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._linalg import apply, take
 from .._support.compiling import Compiled
 from ..activation import HERTZ
-from ..dynamics import Circuit, Inputs, Network, Outputs, rates, with_traced_numbers
+from ..dynamics import Circuit, Inputs, Network, Outputs, State, rates, with_traced_numbers
 from ..equilibrium import open_loop_state
 from ..runs.checkpoint import Metrics
 from ..simulation.schedule import Schedule
@@ -82,7 +82,7 @@ class StreamResponder(NamedTuple):
 
     def answers(self, inputs: np.ndarray, seed: int) -> Answers:
         system, stream = with_traced_numbers(self, inputs.dtype)
-        state = _zero_state(system, inputs[:1])
+        state = _start(stream, system, inputs[:1])
         order, chunks = np.random.default_rng(0).permutation(len(inputs)), []
         for number, (x, count) in enumerate(_chunks(inputs, order)):
             state, seen = watch(system, stream, state, x, np.int32(number * CHUNK), np.uint32(seed))
@@ -96,14 +96,16 @@ class StreamResponder(NamedTuple):
 
     def prepare(self, blank: np.ndarray) -> None:
         system, stream = with_traced_numbers(self, blank.dtype)
-        state = _zero_state.prepare(system, blank[:1])
+        state = _start.prepare(stream, system, blank[:1])
         watch.prepare(system, stream, state, blank, np.int32(0), np.uint32(0))
 
 
-_zero_state = Compiled(System.zero_state)
+@Compiled
+def _start(stream: Stream, system: System, inputs: Inputs) -> State:
+    return stream.start(system, inputs)
 
 
 def _chunks(inputs: np.ndarray, order: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """Each is filled up with zeros, and comes with the number of its samples."""
     for rows in np.split(order, range(CHUNK, len(order), CHUNK)):
-        yield np.pad(inputs[rows], ((0, CHUNK - len(rows)), (0, 0))), len(rows)
+        yield np.pad(inputs[rows], [(0, CHUNK - len(rows)), *[(0, 0)] * inputs[0].ndim]), len(rows)

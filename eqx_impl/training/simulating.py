@@ -2,9 +2,8 @@
 
 import dataclasses
 import logging
-import os
+import math
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -14,9 +13,12 @@ from numpy.typing import ArrayLike
 
 from .._support.compiling import Compiled
 from .._support.errors import Diverged, InputError, RunError
+from .._support.memory import require_memory
 from .._support.runtime import computing_on
 from ..dynamics import Inputs, State
+from ..runs.settings import Settings
 from ..simulation.experiment import AdaptiveSteps, Experiment, FixedSteps, Outcome, run_experiment
+from ..simulation.playback import Playback
 from ..simulation.protocol import Protocol, read_protocol
 from ..simulation.recording import Recording, Variable, chosen_variables, variables, without_layer
 from ..simulation.schedule import make_schedule
@@ -27,6 +29,7 @@ from .evaluation import original_data
 from .feedback_checks import warn_of_unread_rates
 from .model import Model
 from .snapshot import as_trained, missing_parts
+from .stream_building import first_layer_inputs, make_playback
 from .streaming import StreamTrainer
 
 log = logging.getLogger(__name__)
@@ -73,15 +76,16 @@ def system_of(model: Model, inputs: ArrayLike) -> System:
     Args:
         model: From `train` or `load_model`.
         inputs: The batch that will be shown, scaled as the network expects it. Feedback that comes
-            from the Jacobian, and the linear rule's tangent, are those of its steady state.
+            from the Jacobian, and the linear rule's tangent, are those of its steady state. For
+            a sequence it is one frame, with any delayed copies side by side, the newest first.
 
     Returns:
         The system. A protocol that the model was trained under is no part of it.
     """
     with computing_on(model.settings.device, model.settings.dtype):
         batch = np.asarray(inputs, model.settings.dtype)
-        if batch.shape[1:] != (model.encoding.inputs,):
-            raise InputError(f"inputs must be (batch, {model.encoding.inputs}), not {batch.shape}.")
+        if batch.shape[1:] != (width := first_layer_inputs(model.settings, model.encoding.inputs),):
+            raise InputError(f"inputs must be (batch, {width}), not {batch.shape}.")
         return _system(model, batch, np.ones(len(batch), bool), {"feedback", "tangent", "rule"})
 
 
@@ -98,10 +102,14 @@ def run_protocol(
         schedule = make_schedule(protocol, sizes, model.encoding.inputs, dtype)
         warn_of_unread_rates(model, schedule.clamps)
         test_inputs, test_labels = _test_set(model, dataset, samples)
-        inputs, labels = test_inputs[samples], test_labels[samples]
+        shown, labels = test_inputs[samples], test_labels[samples]
+        inputs, others = shown, test_inputs[: model.settings.batch_size]
+        if playback := make_playback(model.settings):
+            inputs, others = (np.asarray(playback.before(x)) for x in (inputs, others))
+            protocol = _in_step(protocol, model.settings, playback)
 
         # Means over a batch come from a batch of their own, so that no sample affects another.
-        batch = np.concatenate([inputs, test_inputs[: model.settings.batch_size]])
+        batch = np.concatenate([inputs, others])
         system = _system(model, batch, np.arange(len(batch)) >= len(inputs), _needed(protocol))
         system = system.take(slice(len(inputs)))
         start = _steady_state(system, inputs)
@@ -120,11 +128,13 @@ def run_protocol(
         experiment = Experiment(
             system,
             start,
-            inputs,
+            shown,
             targets if protocol.control else None,
             schedule,
             names,
             np.asarray(protocol.tau_weights, dtype),
+            playback=playback,
+            dt=np.asarray(model.settings.time_step, dtype),
         )
         steps = (
             FixedSteps.of(protocol, dtype) if protocol.step else AdaptiveSteps.of(protocol, longest)
@@ -134,6 +144,17 @@ def run_protocol(
     return _recording(
         model, protocol, labels, {name: known[name] for name in names}, outcome
     ), protocol
+
+
+def _in_step(protocol: Protocol, settings: Settings, playback: Playback) -> Protocol:
+    """With fixed steps, by default the stream's, of which none may cross a change of the inputs."""
+    step = protocol.step or settings.time_step
+    tick = settings.time_step * math.gcd(playback.frame or 0, playback.spacing)
+    if abs(tick / step - round(tick / step)) > 1e-6 or step > 1.5 * tick:
+        raise InputError(
+            f"step: this run's inputs change every {tick:g} s, so it must divide that."
+        )
+    return protocol.model_copy(update={"step": step})
 
 
 def _needed(protocol: Protocol) -> set[str]:
@@ -191,26 +212,12 @@ def _check_memory(
     steps = int(protocol.duration / protocol.step) if protocol.step else 0
     each = protocol.records * sum(v.value.size * v.value.dtype.itemsize for v in recorded)
     if needs_fixed_steps(system, start):  # At most this many cells have their spikes counted.
-        each += 2 * steps * sum(x.shape[1] for x in jax.tree.leaves(start))
+        each += 2 * steps * sum(x.shape[1] for x in jax.tree.leaves((start.layers, start.inputs)))
     if protocol.plasticity:
         each += sum(x.nbytes for x in jax.tree.leaves(system.network))
     needed = _COPIES * len(protocol.samples) * each + 32 * (protocol.records + steps)
-    if needed > (memory := _memory()):
-        raise InputError(
-            f"The recording needs {needed / 1e9:,.1f} GB of memory, and there are "
-            f"{memory / 1e9:.1f}. Take fewer samples or a shorter duration, or set `every` and "
-            "`variables` in [record]."
-        )
-
-
-def _memory() -> float:
-    """The machine's, or the container's if that is less. Where neither is known, a laptop's."""
-    limits = []
-    with suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16e9)
+    advice = "Take fewer samples or a shorter duration, or set `every` and `variables` in [record]."
+    require_memory("The recording needs", needed, advice)
 
 
 def _check_finite(outcome: Outcome, protocol: Protocol) -> None:
@@ -231,10 +238,11 @@ def _recording(
     outcome: Outcome,
 ) -> Recording:
     recording, classes = Recording(), model.encoding.classes
-    targets = np.array(classes)[labels] if classes else model.decode(labels)
+    targets = np.array([*classes, ""])[labels] if classes else model.decode(labels)
     recording.add("time", protocol.times(), "s", "time")
     recording.add("samples", np.array(protocol.samples), "", "sample")
-    recording.add("targets", targets, "", *("sample", "output")[: targets.ndim])
+    axes = "sample", *["frame"] * model.encoding.has_timed_targets, "output"
+    recording.add("targets", targets, "", *axes[: targets.ndim])
     for name, (_, unit, axis) in known.items():
         recording.add(name, np.asarray(outcome.variables[name]), unit, "sample", "time", axis)
     for name, counts in outcome.spikes.items():

@@ -15,37 +15,68 @@ from ..pathways.lesion import first_interneurons
 from ..plasticity import RULES, Rule
 from ..rules.lagged import Lagged, TraceRule
 from ..runs.settings import POISSON_INPUT, REGULAR_INPUT, SPIKING_INPUTS, Settings
+from ..simulation.playback import Playback
 from ..simulation.protocol import DECIMALS
 from ..simulation.schedule import NO_SCHEDULE, Schedule
+from ..simulation.sequence import SequenceStream
 from ..simulation.stream import Plasticity, Stream
 from ..simulation.system import System
+from .additions import Additions
 from .optimisers import decays, with_slower_inhibition
 from .own_parts import Parts, chosen_rules
 from .scale import PotentialScale
 
-_MOST_STEPS = 10**6
 _INPUT_CELLS = {REGULAR_INPUT: SpikingInputs(), POISSON_INPUT: PoissonInputs()}
 
 
-def whole_steps(settings: Settings, what: str, *seconds: float) -> list[int]:
-    """Some times, as numbers of the stream's steps."""
-    exact = np.array(seconds) / settings.time_step
-    if exact.max() > _MOST_STEPS or not np.allclose(exact, exact.round(), rtol=0, atol=1e-6):
-        raise InputError(
-            f"{what} must be whole numbers of steps, up to {_MOST_STEPS:,}. "
-            f"time_step is {settings.time_step:g} s."
-        )
-    return list(map(round, exact))
-
-
-def make_stream(settings: Settings, schedule: Schedule = NO_SCHEDULE) -> Stream:
+def make_stream(
+    settings: Settings, schedule: Schedule = NO_SCHEDULE, timed_targets: bool = False
+) -> Stream:
     """The timing of a stimulus."""
-    times = settings.target_delay, settings.stimulus_time
-    waiting, whole = whole_steps(settings, "stimulus_time and target_delay", *times)
-    if waiting >= whole:
-        raise InputError("The target must come within its stimulus: lower --target-delay.")
+    times = settings.target_delay, settings.target_time or 0, settings.stimulus_time
+    what = "stimulus_time, target_delay and target_time"
+    waiting, lasting, whole = settings.whole_steps(what, *times)
+    if waiting >= whole or waiting + lasting > whole:
+        raise InputError(
+            f"The target must come within its stimulus of {settings.stimulus_time:g} s: lower "
+            f"--target-delay{' or --target-time' * bool(lasting)}, or raise --stimulus-time."
+        )
     onsets = (np.arange(whole) * settings.time_step).round(DECIMALS).astype(settings.dtype)
-    return Stream(onsets, settings.time_step, waiting, settings.every_step, schedule)
+    timing = onsets, settings.time_step, waiting, settings.every_step, schedule
+    playback, added = make_playback(settings), Additions.of(settings)
+    if not (playback or lasting or added.eligibility or added.tau_readout):
+        return Stream(*timing)
+    if settings.every_step:
+        raise InputError(
+            "every_step cannot be combined with target_time, delays, eligibility traces or a slow "
+            "readout. In `simulate`, their weights do change in every step."
+        )
+    return SequenceStream(
+        *timing,
+        playback=playback or Playback(None),
+        lasting=lasting or whole - waiting,
+        timed_targets=timed_targets,
+    )
+
+
+def make_playback(settings: Settings) -> Playback | None:
+    """The frames and the delays, if there are any."""
+    frame = None
+    if settings.frame_time:
+        settings.check_frames()
+        frame = round(settings.frame_time / settings.time_step)
+    if (delays := Additions.of(settings).delays) is None:
+        return Playback(frame) if frame else None
+    if settings.conv or {*SPIKING_INPUTS} & {*settings.spikes}:
+        raise InputError("Delays cannot be combined with conv, or with inputs that spike.")
+    (spacing,) = settings.whole_steps(f"Delays, {delays.spacing:g} s apart,", delays.spacing)
+    return Playback(frame, delays.count, spacing)
+
+
+def first_layer_inputs(settings: Settings, channels: int) -> int:
+    """How many synapses a cell of the first layer has."""
+    delays = Additions.of(settings).delays
+    return channels * (delays.count if delays else 1)
 
 
 def with_spikes(
@@ -87,6 +118,7 @@ def stream_system(settings: Settings, circuit: Circuit, network: Network, parts:
             (_INPUT_CELLS[name] for name in SPIKING_INPUTS if name in settings.spikes), None
         ),
         reciprocal=settings.feedback == "layered",
+        eligibility=Additions.of(settings).eligibility,
     )
 
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._linalg import at_full_precision
 from .._support.compiling import Compiled
-from ..dynamics import Circuit, Inputs, Network, State, of_layer
+from ..dynamics import Circuit, Inputs, Network, State
 from ..runs.checkpoint import Metrics
 from ..simulation.stepping import check_step, longest_step
 from ..simulation.stream import History, Plasticity, Stream
 from ..simulation.system import System
-from ..synapses import LearnerState, initial_rule_states, postsynaptic_factor
+from ..synapses import LearnerState, initial_rule_states
 from .augmentation import Augmentation
 from .epoch import Totals, TrainState, as_targets, split_key
 from .optimisers import annealed
@@ -47,6 +47,7 @@ class StreamTrainer(eqx.Module):
     soft_target: float
     augmentation: Augmentation | None
     scale: PotentialScale | None
+    sample_shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def circuit(self) -> Circuit:
@@ -57,17 +58,17 @@ class StreamTrainer(eqx.Module):
         system = self.template
         return initial_rule_states(system.circuit, network, system.rules, system.reciprocal)
 
-    def initial_state(self, network: Network, key: PRNGKeyArray, inputs: int) -> TrainState:
+    def initial_state(self, network: Network, key: PRNGKeyArray) -> TrainState:
         """The state before the first stimulus."""
         system = dataclasses.replace(self.template, network=network)
-        state = system.zero_state(jnp.zeros((1, inputs), network.readout.dtype))
+        state = self.stream.start(system, jnp.zeros((1, *self.sample_shape), network.readout.dtype))
         memory = StreamState(**vars(self.initial_memory(key, network)), state=state)
         return TrainState(network, jnp.zeros((), "uint32"), memory, jax.random.key_data(key))
 
     def check(self, state: TrainState, like: np.ndarray) -> None:
         """Refuse a step that is too long for the cells or for the rules' traces."""
         system = dataclasses.replace(self.template, network=state.network)
-        check_step("time_step", self.stream.dt, _longest_step(system, like))
+        check_step("time_step", self.stream.dt, _longest_step(system, self.stream.before(like)))
 
     def system(
         self, state: TrainState, inputs: Inputs, averaged: Array, parts: Collection[str]
@@ -88,7 +89,7 @@ class StreamTrainer(eqx.Module):
             own_key = jax.random.fold_in(order_key, before.optimiser)
             x = self.augmentation(own_key, inputs[row]) if self.augmentation else inputs[row]
             after, history = self.learn(before, x, labels[row], own_key)
-            sizes = self._feedback_squares(before, history, x)
+            sizes = tuple(jnp.mean(post**2) for post in history.summary.posts)
             return (after, jax.tree.map(jnp.add, squares, sizes)), None
 
         zero = jnp.zeros((), inputs.dtype)
@@ -117,18 +118,6 @@ class StreamTrainer(eqx.Module):
         """A stream has no equilibria to report on."""
         return {}
 
-    def _feedback_squares(
-        self, before: TrainState, history: History, inputs: Inputs
-    ) -> tuple[Array, ...]:
-        """Each layer's mean square of the postsynaptic factor, which is what feedback leaves."""
-        system = dataclasses.replace(self.template, network=before.network)
-        states, squares = before.memory.rule_states, []
-        for i, layer in enumerate(self.stream.activities(system, history, inputs)):
-            rule, state = of_layer(system.rules, i), states[i] if states else None
-            post = postsynaptic_factor(rule, state, self.circuit.layer(i), layer)
-            squares.append(jnp.mean((self.stream.steps_per_taught * post) ** 2))
-        return tuple(squares)
-
 
 @Compiled
 def watch(
@@ -142,8 +131,6 @@ def watch(
     def show(state: State, numbered: tuple[Array, Array]) -> tuple[State, PyTree]:
         key = jax.random.fold_in(jax.random.key(seed), numbered[0])
         _, state, history = stream.show(system, state, numbered[1][None], None, key)
-        each = zip(history.signals.layers, system.sizes, strict=True)
-        rates = [{name: layer.r[name].mean(axis=0) for name in names} for layer, names in each]
-        return state, (stream.while_taught(history.output)[0], rates)
+        return state, (history.summary.answer, history.summary.rates)
 
     return jax.lax.scan(show, state, (first + jnp.arange(len(inputs)), inputs))
