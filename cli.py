@@ -332,6 +332,7 @@ def inspect(
     """Measure how well a run's rule follows the gradient, and whether its circuit is stable.
 
     For a spiking run: rasters, potentials, and each population's rates, CV2 and Fano factors.
+    For sequences: how the answer builds up during a trial.
     """
     with session():
         from eqx_impl.figures.inspection import inspect_run

@@ -1,10 +1,9 @@
-"""The data sets of docs/sequences.md that are made here: a task, and six held-out speakers.
+"""Put the data sets of docs/sequences.md in `build/data/`, with a task and held-out speakers.
 
-    python benchmarks/sequence_data.py spoken_digits.npz
-
-They are written to `build/data/`.
+python benchmarks/sequence_data.py mnist1d.npz spoken_digits.npz
 """
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +23,10 @@ def match_to_sample(trials: int, random: np.random.Generator) -> tuple[np.ndarra
     return x, is_match
 
 
-def main(spoken_digits: Path) -> None:
+def main(mnist1d: Path, spoken_digits: Path) -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(mnist1d, FOLDER / "mnist1d.npz")
+    shutil.copyfile(spoken_digits, FOLDER / "spoken_digits.npz")
     random = np.random.default_rng(0)
     (x, y), (x_test, y_test) = match_to_sample(4000, random), match_to_sample(1000, random)
     np.savez(FOLDER / "match_to_sample.npz", x=x, y=y, x_test=x_test, y_test=y_test)

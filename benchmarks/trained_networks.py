@@ -44,9 +44,7 @@ def learned_feedback(model: Model, data: Dataset) -> Measures:
     """The cosine between a Q that is learned from noise for an epoch, and that of the mean J."""
     settings = model.settings.replace(feedback="learned", alpha=1)
     trainer = make_trainer(settings, model.encoding, Parts(optimiser=optax.set_to_zero()))
-    state = trainer.initial_state(
-        model.network, jax.random.key(settings.seed), model.encoding.inputs
-    )
+    state = trainer.initial_state(model.network, jax.random.key(settings.seed))
     state, *_ = run_epoch(trainer, state, *data.train)
     learned = [q.with_norm(1) for q in shared_feedback(state.memory.feedback_traces)]
 

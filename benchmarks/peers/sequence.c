@@ -4,6 +4,7 @@
  */
 #include <math.h>
 #include <string.h>
+#include <xmmintrin.h>
 
 #define GAMMA -12.0f
 #define P (DELAYS * CHANNELS + 1) /* The last input is the bias's. */
@@ -29,8 +30,8 @@ static void arrive(const float *frames, int first) {
   }
 }
 
-static void step(int n, const float *restrict a, const float *restrict share, const float *target,
-                 const float *restrict readout, const float *restrict backward) {
+static void step(int n, const float *restrict a, const float *target, const float *restrict readout,
+                 const float *restrict backward) {
   float miss[OUTPUTS] = {0}, c[OUTPUTS] = {0}, q[N] = {0}, re[N];
   if (target) {
     float top = y[0], total = 0;
@@ -45,7 +46,7 @@ static void step(int n, const float *restrict a, const float *restrict share, co
   EACH(i, N) {
     float exc = re[i] = phi(ue[i]), inh = phi(ui[i]);
     error[n][i] = lagged[i] - inh - GAMMA, gate[n][i] = sigmoid(ue[i] - GAMMA);
-    ue[i] += share[i] * (a[i] - inh - ue[i]);
+    ue[i] += DT / TAU_EXC * (a[i] - inh - ue[i]);
     ui[i] += DT / TAU_INH * (exc - q[i] - ui[i]);
     lagged[i] += DT / TAU_INH * (exc - lagged[i]);
     held[i] += DT / TAU_READOUT * (exc - held[i]);
@@ -59,13 +60,13 @@ static void step(int n, const float *restrict a, const float *restrict share, co
 }
 
 /* Adds the stretch's sum of error times trace to dw, and moves both traces to its end. */
-static void sum_traces(const float *restrict share) {
+static void sum_traces(void) {
   static float of_x[3][TICKS][N];
-  float late[N] = {0}, early[2][N] = {{0}}, kept[N], left = 1, slow = DT / TAU_TRACE;
+  float late[N] = {0}, early[2][N] = {{0}}, kept[N], left = 1;
+  const float slow = DT / TAU_TRACE, fast = 1.5f * DT / TAU_EXC;
   EACH(i, N) kept[i] = 1;
   memset(of_x, 0, sizeof of_x);
   for (int n = STRETCH - 1; n >= 0; n--, left *= 1 - slow) EACH(i, N) {
-    float fast = 1.5f * share[i];
     of_x[0][n / FRAME][i] += fast * early[0][i];
     of_x[1][n / FRAME][i] += fast * early[1][i];
     of_x[2][n / FRAME][i] += fast * kept[i];
@@ -86,35 +87,37 @@ static void sum_traces(const float *restrict share) {
   }
 }
 
-/* w is (P, N). `share` is each cell's dt/τ, and `speeds` each stimulus's factor on all rates. */
-void stream(int stimuli, const float *inputs, const float *targets, const float *speeds,
-            const float *share, float *restrict w, float *restrict readout,
-            float *restrict backward, float *restrict answers) {
-  EACH(i, N) ue[i] = ui[i] = lagged[i] = held[i] = 0;
-  EACH(o, OUTPUTS) y[o] = integral[o] = 0;
-  memset(e, 0, sizeof e), memset(filtered, 0, sizeof filtered), memset(line, 0, sizeof line);
+/* w is (P, N). `start` has the rows ue, ui, lagged and held, and then both traces. */
+void stream(int stimuli, const float *inputs, const float *targets, const float (*start)[N],
+            const float *first_output, float *restrict w, float *restrict readout,
+            float *restrict backward) {
+  unsigned mode = _mm_getcsr();
+  _mm_setcsr(mode | 0x8040); /* As in XLA, tiny numbers count as 0. They would be slow. */
+  EACH(i, N) ue[i] = start[0][i], ui[i] = start[1][i], lagged[i] = start[2][i], held[i] = start[3][i];
+  EACH(o, OUTPUTS) y[o] = first_output[o], integral[o] = 0;
+  memcpy(filtered, start[4], sizeof filtered), memcpy(e, start[4 + P], sizeof e);
+  memset(line, 0, sizeof line);
 
   EACH(s, stimuli) {
     memset(dw, 0, sizeof dw), memset(dout, 0, sizeof dout);
-    for (int start = 0; start < STEPS; start += STRETCH) {
-      arrive(inputs + (long)s * FRAMES * CHANNELS, start / FRAME);
+    for (int first = 0; first < STEPS; first += STRETCH) {
+      arrive(inputs + (long)s * FRAMES * CHANNELS, first / FRAME);
       EACH(f, TICKS) {
         float a[N] = {0};
         EACH(p, P) EACH(i, N) a[i] += w[p * N + i] * x[f][p];
         for (int n = f * FRAME; n < (f + 1) * FRAME; n++) {
-          int is_due = start + n >= WAITING && start + n < WAITING + TAUGHT;
-          if (is_due) EACH(o, OUTPUTS) answers[s * OUTPUTS + o] += y[o] / TAUGHT;
-          step(n, a, share, is_due && targets ? targets + s * OUTPUTS : 0, readout, backward);
+          int is_due = first + n >= WAITING && first + n < WAITING + TAUGHT;
+          step(n, a, is_due ? targets + s * OUTPUTS : 0, readout, backward);
         }
       }
-      if (targets) sum_traces(share);
+      sum_traces();
     }
-    if (!targets) continue;
-    EACH(p, P) EACH(i, N) w[p * N + i] += speeds[s] * RATE / TAUGHT * dw[p][i];
+    EACH(p, P) EACH(i, N) w[p * N + i] += RATE / TAUGHT * dw[p][i];
     EACH(o, OUTPUTS) EACH(i, N) {
       float change = READOUT_RATE / TAUGHT * dout[o][i];
-      readout[o * N + i] += speeds[s] * (change - DECAY * readout[o * N + i]);
-      backward[o * N + i] += speeds[s] * (change - DECAY * backward[o * N + i]);
+      readout[o * N + i] += change - DECAY * readout[o * N + i];
+      backward[o * N + i] += change - DECAY * backward[o * N + i];
     }
   }
+  _mm_setcsr(mode);
 }

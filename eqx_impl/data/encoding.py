@@ -118,6 +118,10 @@ class Encoding(pydantic.BaseModel, frozen=True):
         """How many outputs the network needs."""
         return len(self.classes or self.target_scaling.scale)
 
+    def has_target(self, timed: np.ndarray) -> np.ndarray:
+        """Which frames have one, from encoded timed targets."""
+        return timed >= 0 if self.classes else ~np.isnan(timed[..., 0])
+
     def encode_inputs(self, samples: Samples, dtype: str) -> np.ndarray:
         """Scaled inputs. Sequences in time order become (samples, frames, channels)."""
         if samples.padding is not None:

@@ -1,5 +1,6 @@
 """What was read, before any training: as a report, an archive and a picture."""
 
+import dataclasses
 import logging
 from pathlib import Path
 
@@ -9,10 +10,11 @@ from .._support.errors import InputError, listed
 from .._support.files import atomic_write, make_folder
 from .._support.plotting import save
 from .dataset import prepare, with_gaps_handled
-from .encoding import class_labels
+from .encoding import class_labels, targets_of
 from .options import DataOptions
 from .picture import draw_samples
 from .samples import Samples, Source
+from .sequences import Frames, in_time_order, last_of_each, targets_as_rows
 from .sources import read_source
 
 log = logging.getLogger(__name__)
@@ -31,12 +33,13 @@ def preview(options: DataOptions, out: Path) -> str:
     source = read_source(options)
     parts = {"": source.train, "_test": source.test, "_validation": source.validation}
     read = {suffix: samples for suffix, samples in parts.items() if samples}
-    if options.missing != "fill":
+    if options.missing != "fill" and not options.frame_time:
         read = {suffix: with_gaps_handled(s, options.missing) for suffix, s in read.items()}
         source = Source(read[""], read.get("_test"), read.get("_validation"))
+    frames = None
     try:
         dataset = prepare(source, options)
-        are_classes = bool(dataset.encoding.classes)
+        are_classes, frames = bool(dataset.encoding.classes), dataset.encoding.frames
         sizes = "{} training, {} validation and {} test".format(*(len(s[0]) for s in dataset[:3]))
         use = f"{'classification' if are_classes else 'regression'}, with {sizes} samples"
     except InputError as error:  # Then it matters most to see the data.
@@ -49,7 +52,10 @@ def preview(options: DataOptions, out: Path) -> str:
         arrays |= {} if samples.groups is None else {f"groups{suffix}": samples.groups}
     if names := input_names(source.train):
         arrays["input_names"] = np.array(names)
-    figure = draw_samples(source.train, names, are_classes, options.channels)
+    channels = options.channels
+    if frames:  # The archive has the arrays as they were read, and the rest what a stream shows.
+        read, channels = {suffix: _as_shown(s, frames) for suffix, s in read.items()}, "last"
+    figure = draw_samples(read[""], names, are_classes, channels)
     make_folder(out.parent)
     with atomic_write(out) as file:
         np.savez(file, allow_pickle=False, **arrays)
@@ -58,6 +64,18 @@ def preview(options: DataOptions, out: Path) -> str:
     if inputs := names or source.train.layout.features:
         lines.insert(0, f"Inputs: {listed(inputs)}")
     return "\n".join([*lines, f"Training: {use}", f"Data: {out}", f"Plot: {picture}"])
+
+
+def _as_shown(samples: Samples, frames: Frames) -> Samples:
+    """In time order, with NaN for padding. A sample's last target stands for any others."""
+    samples = in_time_order(samples, frames)
+    assert samples.padding is not None
+    padding, targets = np.repeat(samples.padding, frames.channels, axis=1), samples.targets
+    if frames.timed_targets:
+        rows, is_there = targets_as_rows(samples)
+        targets = last_of_each(targets_of(rows), is_there)
+    inputs = np.where(padding, np.nan, samples.inputs) if padding.any() else samples.inputs
+    return dataclasses.replace(samples, inputs=inputs, targets=targets)
 
 
 def _warn_of_unused(options: DataOptions) -> None:

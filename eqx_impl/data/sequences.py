@@ -79,9 +79,8 @@ def in_time_order(samples: Samples, frames: Frames) -> Samples:
     x = x.reshape(*x.shape[:2], -1)
     if x.shape[2] != frames.channels:
         raise InputError(
-            f"{samples.origin} has {x.shape[1]} frames of {x.shape[2]} channel(s); the training "
-            f"data has {frames.channels} channel(s), on the {'first' if frames.time_last else 'last'} "
-            "axis of a sample."
+            f"{samples.origin} has {x.shape[1]} frames of {x.shape[2]} channel(s); training "
+            f"had {frames.channels}, on a sample's {'first' if frames.time_last else 'last'} axis."
         )
     is_there = ~np.isnan(x).all(axis=2)
     if not (has_frames := is_there.any(axis=1)).all() and not samples.gaps.inputs:
@@ -147,7 +146,7 @@ def targets_as_rows(samples: Samples) -> tuple[Samples, np.ndarray]:
             f"{samples.origin}, sample {sample}, frame {frame}: only some of the targets are NaN. "
             "A frame needs all of them, or none."
         )
-    if not (is_there := ~absent.any(axis=2)).any():
+    if not (is_there := np.asarray(~absent.any(axis=2))).any():
         raise InputError(f"{samples.origin}: no frame has a target.")
     return Samples(samples.origin, y[is_there][:, :0], y[is_there]), is_there
 
@@ -159,7 +158,7 @@ def last_of_each(values: np.ndarray, is_there: np.ndarray) -> np.ndarray:
 
 def warn_if_length_tells(samples: Samples, strata: np.ndarray) -> None:
     """Guess the target from nothing but where a trial begins or ends. Zeros may be padding too."""
-    is_there = samples.inputs.reshape(-1, *samples.image_shape).any(axis=2)
+    is_there = np.asarray(samples.inputs.reshape(-1, *samples.image_shape).any(axis=2))
     if samples.padding is not None and samples.padding.any():
         is_there = ~samples.padding
     start, stop = is_there.argmax(axis=1), is_there.shape[1] - is_there[:, ::-1].argmax(axis=1)

@@ -104,7 +104,7 @@ def _counted(path: Path, trials: Trials, binning: Binning) -> np.ndarray:
     for number, (times, units) in enumerate(trials):
         bins = np.searchsorted(binning.edges, times, "right") - 1
         is_inside, is_known = (bins >= 0) & (bins < shape[1]), units < shape[0]
-        outside, unknown = outside + np.sum(~is_inside), unknown + np.sum(~is_known)
+        outside, unknown = outside + int(np.sum(~is_inside)), unknown + int(np.sum(~is_known))
         places = (units * shape[1] + bins)[is_inside & is_known]
         own = np.bincount(places, minlength=math.prod(shape)).reshape(shape)
         counts = counts.astype(np.result_type(counts, np.min_scalar_type(own.max())), copy=False)

@@ -19,6 +19,7 @@ from .._support.runtime import computing_on
 from .._support.tables import markdown_table
 from ..connections.convolution import Convolution
 from ..connections.dale import Dale
+from ..data.dataset import Split
 from ..diagnostics import angle, depression_only, relative_error, steepest_descent
 from ..dynamics import Circuit, Inputs, Network, control_signal, microcircuits, output_error, rates
 from ..learning import Step
@@ -26,9 +27,13 @@ from ..plasticity import RULES
 from ..runs.run_folder import read_config
 from ..solvers.ode import OdeSolver
 from ..solvers.stability import growth_rate, linearised_dynamics
+from ..training.evaluation import original_data
+from ..training.health import spiking_cells
 from ..training.loading import Files, load_model
+from ..training.model import Model
 from ..training.modes import Streaming, mode_of
 from ..training.snapshot import settle_stored_run
+from . import answer_in_time
 from .catalogue import write_figure
 from .spiking_inspection import inspect_spikes
 
@@ -58,7 +63,8 @@ def inspect_run(
 ) -> str:
     """Write `inspect.png`, `.pdf` and `.json` in `out`, and return a report."""
     if isinstance(mode_of(read_config(run).settings), Streaming):
-        return inspect_spikes(load_model(run, device, code=code), run, out, samples, dataset)
+        model = load_model(run, device, code=code)
+        return _inspect_stream(model, original_data(run, dataset).validation, out, samples)
     numbers = compute(run, samples, stability_samples, dataset, device, code)
     make_folder(out)
     picture, *_ = write_figure(out / "inspect", numbers, plot(numbers))
@@ -79,6 +85,21 @@ def inspect_run(
             f"Plot: {picture}",
         ]
     )
+
+
+def _inspect_stream(model: Model, split: Split, out: Path, samples: int) -> str:
+    """A sequence's answer in time, and the statistics of any cells that spike."""
+    reports = []
+    if model.encoding.frames:
+        numbers = answer_in_time.compute(model, split, samples)
+        make_folder(out)
+        picture, *_ = write_figure(out / "answer", numbers, answer_in_time.plot(numbers))
+        reports.append(
+            f"The answer in time, for {numbers['samples']} validation samples: {picture}"
+        )
+    if not reports or spiking_cells(model) or model.settings.spikes:
+        reports.append(inspect_spikes(model, split.inputs, out, samples))
+    return "\n\n".join(reports)
 
 
 def compute(

@@ -19,7 +19,6 @@ from ..dynamics import Inputs, State, with_traced_numbers
 from ..simulation.spike_statistics import Spikes, counts, cv2, fano_factor
 from ..simulation.stream import Stream
 from ..simulation.system import System, by_name
-from ..training.evaluation import original_data
 from ..training.model import Model
 from ..training.responses import StreamResponder
 from .catalogue import write_figure
@@ -36,9 +35,9 @@ _MEASURES = {
 Population = dict[str, Any]
 
 
-def inspect_spikes(model: Model, run: Path, out: Path, samples: int, dataset: str | None) -> str:
+def inspect_spikes(model: Model, inputs: np.ndarray, out: Path, samples: int) -> str:
     """Write `inspect.png`, `.pdf` and `.json` in `out`, and return a report."""
-    numbers = compute(model, original_data(run, dataset).validation.inputs, samples)
+    numbers = compute(model, inputs, samples)
     make_folder(out)
     picture, *_ = write_figure(out / "inspect", numbers, plot(numbers))
     rows = [

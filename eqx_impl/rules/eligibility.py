@@ -3,7 +3,7 @@
     τx dx̄/dt = −x̄ + pre,     τ de/dt = −e + gate · x̄,     ΔW = post · e
 
 A rule gives `post` and `gate` to `layer.hebbian`. The bias is a synapse whose input is 1. Each
-trace is a matrix (pre + 1, units), and a state holds it as one flat row.
+trace is a matrix (units, pre + 1), and a state holds it as one flat row.
 """
 
 from typing import ClassVar
@@ -21,7 +21,7 @@ from ..connections.dense import Dense, LayerUpdate, Units
 from ..parts import Connection
 from ..plasticity import Activity, Stretch, Trace
 
-Synapses = Float[Array, "pre+1 units"]
+Synapses = Float[Array, "units pre+1"]
 
 
 class Eligibility(eqx.Module):
@@ -34,23 +34,23 @@ class Eligibility(eqx.Module):
     tau: float
     lag: float
 
-    names: ClassVar = "input_trace", "eligibility"
+    names: ClassVar[tuple[str, ...]] = "input_trace", "eligibility"
 
     def traces(self, layer: Activity, gate: Units, tau_cells: ArrayLike) -> dict[str, Trace]:
         """x̄ and e, for `step`."""
         pre, (rows, units) = _with_bias(layer.r_pre), gate.shape
-        inputs = jnp.repeat(pre, units, axis=1)
-        filtered = layer.traces.get("input_trace", inputs).reshape(rows, -1, units)
-        taus = jnp.tile(self.lag * jnp.broadcast_to(tau_cells, (1, units)), pre.shape[1])
+        inputs = jnp.tile(pre, units)
+        filtered = layer.traces.get("input_trace", inputs).reshape(rows, units, -1)
+        taus = jnp.repeat(self.lag * jnp.broadcast_to(tau_cells, (1, units)), pre.shape[1], axis=1)
         return {
             "input_trace": Trace(inputs, taus),
-            "eligibility": Trace((gate[:, None] * filtered).reshape(rows, -1), self.tau),
+            "eligibility": Trace((gate[..., None] * filtered).reshape(rows, -1), self.tau),
         }
 
     def stepped(self, layer: Activity, post: Units, gate: Units) -> LayerUpdate:
         """The mean of post · e over the rows, which each have their own e."""
-        traces = layer.traces["eligibility"].reshape(len(post), -1, post.shape[1])
-        return _as_weights(layer.connection, (post[:, None] * traces).mean(axis=0))
+        traces = layer.traces["eligibility"].reshape(*post.shape, -1)
+        return _as_weights(layer.connection, (post[..., None] * traces).mean(axis=0))
 
     def summed(self, layer: Activity, post: Units, gate: Units, stretch: Stretch) -> LayerUpdate:
         """The same where the rows are a stretch's steps, from the traces at its start."""
@@ -70,7 +70,7 @@ class Eligibility(eqx.Module):
         return {name: x.reshape(1, -1) for name, x in zip(self.names, after, strict=True)}
 
     def _input_share(self, stretch: Stretch) -> Array:
-        return stretch.dt / (self.lag * stretch.tau_cells)
+        return jnp.divide(stretch.dt, self.lag * stretch.tau_cells)
 
     def _backwards(
         self, stretch: Stretch, gate: Units, post: Units | None, at_end: float
@@ -79,7 +79,7 @@ class Eligibility(eqx.Module):
 
         Their factors follow from the same two filters, run backwards. That is only arithmetic.
         """
-        slow, fast = stretch.dt / self.tau, self._input_share(stretch)
+        slow, fast = jnp.divide(stretch.dt, self.tau), self._input_share(stretch)
         ticks, units = len(stretch.pre), gate.shape[1]
         Factors = tuple[Array, Array]
 
@@ -110,9 +110,9 @@ def _combined(
     stretch: Stretch, of_trace: ArrayLike, of_filtered: Array, of_inputs: Array
 ) -> Synapses:
     """The first e, the first x̄ and the inputs, each times its factor for every cell."""
-    filtered, trace = (stretch.traces[n].reshape(-1, len(of_filtered)) for n in Eligibility.names)
-    from_inputs = einsum("tp,tu->pu", _with_bias(stretch.pre), of_inputs)
-    return of_trace * trace + of_filtered * filtered + from_inputs
+    filtered, trace = (stretch.traces[n].reshape(len(of_filtered), -1) for n in Eligibility.names)
+    from_inputs = einsum("tu,tp->up", of_inputs, _with_bias(stretch.pre))
+    return jnp.reshape(of_trace, (-1, 1)) * trace + of_filtered[:, None] * filtered + from_inputs
 
 
 def _with_bias(pre: Array) -> Array:
@@ -121,7 +121,7 @@ def _with_bias(pre: Array) -> Array:
 
 def _as_weights(connection: Connection, change: Synapses) -> LayerUpdate:
     """What a connection makes of a change that differs from synapse to synapse."""
-    weights, biases = change[:-1].T, change[-1]
+    weights, biases = change[:, :-1], change[:, -1]
     if type(connection) is Dense:
         return weights, biases
     # As a batch in which each row moves one cell, and brings that cell's own inputs.

@@ -14,12 +14,12 @@ from .system import Stimulus, clamped
 
 
 class Playback(eqx.Module):
-    """Times are in steps. Without a `frame`, the stimulus stands still. After the last, it is 0.
+    """Times are in steps. A stimulus stands still if `frame` is 0. After its last frame it is 0.
 
     Each input reaches each cell through `delays` synapses, which lag by 0, `spacing`, and so on.
     """
 
-    frame: int | None = eqx.field(static=True)
+    frame: int = eqx.field(default=0, static=True)
     delays: int = eqx.field(default=1, static=True)
     spacing: int = eqx.field(default=0, static=True)
 
@@ -65,7 +65,7 @@ class Playback(eqx.Module):
         control = stimulus.control & ~jnp.isnan(now[0, 0])
         return dataclasses.replace(behind_delays(stimulus), control=control)
 
-    def before(self, inputs: Array) -> Float[Array, "batch synapses"]:
+    def before(self, inputs: Array | np.ndarray) -> Float[Array, "batch synapses"]:
         """What reaches the first layer before an experiment: silence, or a stimulus that stands."""
         return jnp.tile(jnp.zeros_like(inputs[:, 0]) if self.frame else inputs, self.delays)
 

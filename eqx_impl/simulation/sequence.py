@@ -17,10 +17,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._linalg import take
 from .._roots import Populations
 from .._support.kernels import as_one_kernel
 from ..dynamics import Inputs, Network, Outputs, State, drive
 from ..plasticity import Stretch, readout_rule
+from ..synapses import LearnerState
 from .noise import random_numbers
 from .playback import Playback, behind_delays
 from .stepping import step
@@ -73,7 +75,7 @@ class SequenceStream(Stream):
         """For how many steps on end the first layer's inputs are sure to stay the same."""
         if system.afferents or "input" in self.schedule.clamps:
             return 1
-        common = math.gcd(len(self.onsets), self.playback.frame or 0, self.playback.spacing)
+        common = math.gcd(len(self.onsets), self.playback.frame, self.playback.spacing)
         return _largest_divisor(common, LONGEST_STRETCH)
 
     def stretch(self, system: System) -> int:
@@ -92,7 +94,7 @@ class SequenceStream(Stream):
         speed: ArrayLike = 1.0,
     ) -> tuple[System, State, History]:
         length, steps = self.stretch(system), len(self.onsets)
-        Carry = tuple[State, object, Network | None, Summary]
+        Carry = tuple[State, LearnerState | None, Network | None, Summary]
 
         def one_stretch(carry: Carry, number: Array) -> tuple[Carry, History]:
             state, memory, change, total = carry
@@ -161,14 +163,15 @@ class SequenceStream(Stream):
         )
 
         def advance(is_closed: bool, state: State, n: Array) -> tuple[State, History]:
+            now = jax.lax.div(n, jnp.asarray(tick, n.dtype))  # With `//`, it would be no kernel.
             stimulus = self.schedule.stimulus(
-                jnp.asarray(self.onsets)[lesson.steps[n]], lesson.arriving[n // tick][None]
+                jnp.asarray(self.onsets)[lesson.steps[n]], lesson.arriving[now][None]
             )
             stimulus = dataclasses.replace(
                 behind_delays(stimulus),
-                targets=lesson.targets[n][None] if is_closed else None,
+                targets=take(lesson.targets, (n, None)) if is_closed else None,
                 control=lesson.due[n],
-                first_drive=None if drives is None else drives[n // tick][None],
+                first_drive=None if drives is None else drives[now][None],
                 random={name: x[n][None] for name, x in lesson.random.items()},
             )
             after, spikes = step(system, state, stimulus, self.dt)
@@ -194,8 +197,8 @@ class SequenceStream(Stream):
 
     def _learned(
         self, system: System, state: State, history: History, lesson: _Lesson
-    ) -> tuple[State, Network, object]:
-        """The state with its eligibility traces moved on, the mean change, and the rules' states."""
+    ) -> tuple[State, Network, LearnerState]:
+        """The state with its eligibility moved on, the mean change, and the rules' states."""
         signals, tick = history.signals, self.tick(system)
         layers = list(dataclasses.replace(system, eligibility=None).activities(signals.layers))
         if not system.afferents:
@@ -203,7 +206,9 @@ class SequenceStream(Stream):
                 layers[0], r_pre=jnp.repeat(lesson.arriving, tick, axis=0)
             )
         traces: list[Populations] = list(state.traces)
-        for i, layer in enumerate(layers) if system.eligibility else ():
+        for i, layer in enumerate(layers):
+            if system.eligibility is None:
+                break
             pre = layer.r_pre if i or system.afferents else lesson.arriving
             tau_cells = system.microcircuits[i].time_constants(state.layers[i])["exc"]
             stretch = Stretch(

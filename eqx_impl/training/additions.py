@@ -79,8 +79,8 @@ class Additions(NamedTuple):
 
 
 def _numbers(settings: Settings, part: str) -> PyTree:
-    each = ((key, *key.split(".", 1), x) for key, x in settings.numbers if key in KEYS)
-    given = {name: x for _, owner, name, x in each if owner == part}
+    numbers, names = dict(settings.numbers), _NUMBERS[part].model_fields
+    given = {name: numbers[key] for name in names if (key := f"{part}.{name}") in numbers}
     try:
         return _NUMBERS[part](**given) if given else None
     except InputError as error:

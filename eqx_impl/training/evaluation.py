@@ -95,7 +95,7 @@ def predict(
         [("file", list(samples.names))] if samples.names else []
     )
     if model.encoding.has_timed_targets:
-        places = np.indices(outputs.shape[:2]).reshape(2, -1).tolist()
+        places: list[list[object]] = np.indices(outputs.shape[:2]).reshape(2, -1).tolist()
         columns = list(zip(("sample", "frame"), places, strict=True))
         outputs = outputs.reshape(-1, outputs.shape[-1])
     predictions = model.decode(outputs)

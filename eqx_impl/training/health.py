@@ -57,7 +57,9 @@ def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
     responses = [model.respond(split.inputs) for split in splits]
     rates = np.concatenate([response.peak_rates for response in responses])
     is_silent = rates.max(axis=0) < _SILENT_RATE
-    spiking = _spiking(model) if responses[0].hertz else {}  # Those have had their own warning.
+    spiking = (
+        spiking_cells(model) if responses[0].hertz else {}
+    )  # Those have had their own warning.
     for layer in (n for n in np.flatnonzero(is_silent) if f"exc_{n + 1}" not in spiking):
         log.warning(
             "Hidden layer %d is silent: no rate exceeds %g on any held-out sample. Try a lower "
@@ -92,7 +94,7 @@ def warn_of_firing_rates(model: "Model", metrics: Metrics) -> None:
     """Warn of spiking cells that have fallen silent, and of excitatory ones that have run away."""
     if not any("hertz" in name for name in metrics):
         return
-    for name, cells in _spiking(model).items():
+    for name, cells in spiking_cells(model).items():
         population, _, layer = name.rpartition("_")
         hertz = metrics.get(f"validation_hertz_{name}") or 0
         if hertz < _LOWEST_HERTZ and population in ("exc", "inh"):
@@ -117,7 +119,7 @@ def _more_input(cells: Microcircuit, population: str) -> str:
     return f"lower --gamma-{population}"
 
 
-def _spiking(model: "Model") -> dict[str, Microcircuit]:
+def spiking_cells(model: "Model") -> dict[str, Microcircuit]:
     """The populations that fire, such as "exc_1", each with its microcircuit."""
     circuit, network = model.circuit, model.network
     each = zip(microcircuits(circuit, network), state_shapes(circuit, network).layers, strict=True)

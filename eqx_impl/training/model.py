@@ -128,7 +128,7 @@ class Model:
         labels = np.asarray(labels)
         if not self.encoding.has_timed_targets:
             return outputs, labels
-        is_there = labels >= 0 if self.encoding.classes else ~np.isnan(labels[..., 0])
+        is_there = self.encoding.has_target(labels)
         return outputs[is_there], labels[is_there]
 
     def respond(self, inputs: np.ndarray, labels: np.ndarray | None = None) -> Response:

@@ -38,7 +38,7 @@ def check_data(settings: Settings, dataset: Dataset) -> None:
             "The data says when a target is there, so these have no effect: %s.", ", ".join(changed)
         )
     for name, split in zip(("training", "validation", "test"), dataset[:3], strict=True):
-        if not (split.targets >= 0 if dataset.encoding.classes else ~np.isnan(split.targets)).any():
+        if not dataset.encoding.has_target(split.targets).any():
             raise InputError(f"No frame of the {name} split has a target.")
 
 

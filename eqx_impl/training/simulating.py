@@ -149,7 +149,7 @@ def run_protocol(
 def _in_step(protocol: Protocol, settings: Settings, playback: Playback) -> Protocol:
     """With fixed steps, by default the stream's, of which none may cross a change of the inputs."""
     step = protocol.step or settings.time_step
-    tick = settings.time_step * math.gcd(playback.frame or 0, playback.spacing)
+    tick = settings.time_step * math.gcd(playback.frame, playback.spacing)
     if abs(tick / step - round(tick / step)) > 1e-6 or step > 1.5 * tick:
         raise InputError(
             f"step: this run's inputs change every {tick:g} s, so it must divide that."

@@ -53,7 +53,7 @@ def make_stream(
         )
     return SequenceStream(
         *timing,
-        playback=playback or Playback(None),
+        playback=playback or Playback(),
         lasting=lasting or whole - waiting,
         timed_targets=timed_targets,
     )
@@ -61,7 +61,7 @@ def make_stream(
 
 def make_playback(settings: Settings) -> Playback | None:
     """The frames and the delays, if there are any."""
-    frame = None
+    frame = 0
     if settings.frame_time:
         settings.check_frames()
         frame = round(settings.frame_time / settings.time_step)

@@ -68,7 +68,11 @@ class StreamTrainer(eqx.Module):
     def check(self, state: TrainState, like: np.ndarray) -> None:
         """Refuse a step that is too long for the cells or for the rules' traces."""
         system = dataclasses.replace(self.template, network=state.network)
-        check_step("time_step", self.stream.dt, _longest_step(system, self.stream.before(like)))
+        check_step(
+            "time_step",
+            self.stream.dt,
+            _longest_step(system, self.stream.before(jnp.asarray(like))),
+        )
 
     def system(
         self, state: TrainState, inputs: Inputs, averaged: Array, parts: Collection[str]

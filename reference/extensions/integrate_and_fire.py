@@ -113,12 +113,12 @@ def calibrating_rule(
         excitation = assembly.spread(assembly.mean(layer.r["exc"]))
         return {"excitation_trace": (excitation, circuit.tau_inh)}
 
-    def post(layer: Signals) -> Vector:
+    def factors(layer: Signals) -> tuple[Vector, Vector]:
         predicted = own.theta + own.delta * layer.traces["excitation_trace"]
         gate = (1 + np.tanh((layer.drive - constants.gate) / (2 * constants.gate_width))) / 2
-        return (predicted - assembly.spread(layer.r["inh"])) * gate * (own.seen > 0)
+        return (predicted - assembly.spread(layer.r["inh"])) * (own.seen > 0), gate
 
-    return Rule(post, traces)
+    return Rule(factors, traces)
 
 
 def calibrated(

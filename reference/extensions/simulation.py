@@ -57,8 +57,13 @@ class Signals(NamedTuple):
 class Rule(NamedTuple):
     """ΔW = post · preᵀ. Each trace x has a signal and a τ, and follows τ dx/dt = signal − x."""
 
-    post: Callable[[Signals], Vector]
+    factors: Callable[[Signals], tuple[Vector, Vector]]
     traces: Callable[[Signals], dict[str, tuple[Vector, float]]]
+
+    def post(self, layer: Signals) -> Vector:
+        """The product of its two factors: an error, and a gate such as φE′."""
+        error, gate = self.factors(layer)
+        return error * gate
 
 
 class System(NamedTuple):
@@ -69,6 +74,7 @@ class System(NamedTuple):
     cells: Sequence[Microcircuit]
     feedback: Callable[[list[Signals], Vector], list[Vector]]
     rules: Sequence[Rule] = ()
+    tau_readout: float | None = None  # By default, τE.
 
 
 def observe(
@@ -130,7 +136,8 @@ def step(
         spikes.append(fired)
 
     readout = system.network.readout @ seen[-1].r["exc"]
-    output = state.output + dt / system.circuit.tau_exc * (-state.output + readout + control)
+    tau_readout = system.tau_readout or system.circuit.tau_exc
+    output = state.output + dt / tau_readout * (-state.output + readout + control)
     integral = state.integral + dt / system.circuit.tau_control * (-state.integral + error)
     inputs = advanced_inputs(state.inputs, stimulus.inputs, dt, uniform) if state.inputs else None
     return State(layers, output, integral, inputs), spikes

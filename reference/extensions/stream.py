@@ -36,16 +36,15 @@ def trace_rule(circuit: Circuit, assembly: Assembly, spiking: Sequence[str] = ()
             kept["drive_trace"] = layer.drive, circuit.tau_exc
         return kept
 
-    def post(layer: Signals) -> Vector:
+    def factors(layer: Signals) -> tuple[Vector, Vector]:
         trace = layer.traces["synapse_trace" if "inh" in spiking else "excitation_trace"]
         potential = (
             layer.traces["drive_trace"] - inh.rate(np.zeros(1)) if spiking else layer.u["exc"]
         )
-        return (trace - assembly.spread(layer.r["inh"]) / inh.beta - inh.gamma) * exc.slope(
-            potential
-        )
+        error = trace - assembly.spread(layer.r["inh"]) / inh.beta - inh.gamma
+        return error, exc.slope(potential)
 
-    return Rule(post, traces)
+    return Rule(factors, traces)
 
 
 class Stream(NamedTuple):
