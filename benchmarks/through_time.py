@@ -22,6 +22,7 @@ from eqx_impl.training.building import start_training
 from eqx_impl.training.streaming import StreamState, StreamTrainer
 
 BATCH = 50
+_READOUT_UNIT = 30
 
 
 class Learner(NamedTuple):
@@ -37,8 +38,11 @@ def circuit(settings: Settings, data: Dataset) -> Learner:
     own = settings.replace(stimulus_time=until, **{"eligibility.tau": 0})
     trainer, state = start_training(own, data.encoding)
     assert isinstance(trainer, StreamTrainer)
-    # Adam steps every weight alike, so each array is counted in units of its first size.
-    sizes = jax.tree.map(lambda w: jnp.where(w.any(), w.std(), 1), state.network)
+    # Adam steps every number alike, so each array is counted in a unit that suits it. A bias must
+    # be able to match its cell's drive, and a readout that averages over time must grow large.
+    sizes = jax.tree.map(jnp.std, state.network)
+    drives = tuple(jnp.linalg.norm(w, axis=1).mean() for w in state.network.weights)
+    sizes = dataclasses.replace(sizes, biases=drives, readout=_READOUT_UNIT * sizes.readout)
     rest = cast(StreamState, state.memory).state
 
     def logits(weights: Network, x: Array) -> Array:

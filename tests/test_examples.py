@@ -95,6 +95,7 @@ def test_gradient_descent_recovers_a_constant():
         ("stream", "stream"),
         ("spiking", "stream"),
         ("lif", "lif"),
+        ("sequence", "sequences"),
         ("cortical_deep", "cortical_deep"),
         ("cifar10_deep", "cifar10_deep"),
     ],
@@ -102,7 +103,8 @@ def test_gradient_descent_recovers_a_constant():
 def test_a_config_is_what_its_benchmark_measures(name, sweep):
     values = read_config_file(EXAMPLES / f"{name}.toml")
     entries = read_entries(EXAMPLES.parent / "benchmarks" / f"{sweep}.toml", 1, {})
-    shipped = [Settings(**{"dataset": "mnist"} | values)]
+    dataset = entries[0].settings.dataset if name == "sequence" else "mnist"
+    shipped = [Settings(**{"dataset": dataset} | values)]
     assert [entry.settings for entry in entries if entry.settings in shipped] == shipped
 
 

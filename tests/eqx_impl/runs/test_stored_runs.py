@@ -188,3 +188,10 @@ def test_a_stored_run_of_format_5_goes_on_under_its_protocol(tmp_path):
     data = STORED.with_name("format-3") / "in_time" / "blobs.npz"
     run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", data)
     assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(0.1103018, rel=1e-5)
+
+
+def test_a_stored_run_of_format_6_goes_on_with_its_delays_and_traces(tmp_path):
+    folder = shutil.copytree(STORED.with_name("format-6"), tmp_path / "stored")
+    run, data = folder / "sequence", folder / "trials.npz"
+    run_cli("train", "--resume", "--out", run, "--epochs=3", "--dataset", data)
+    assert metrics_of(run)[-1]["validation_loss"] == pytest.approx(0.6944406, rel=1e-5)

@@ -79,13 +79,14 @@ def test_in_an_experiment_a_late_target_changes_the_weights(run):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("task", "rate"), [("classification", 0.2), ("regression", 0.02)])
-def test_targets_in_time_work_in_every_command(task, rate, tmp_path):
+@pytest.mark.parametrize("task", ["classification", "regression"])
+def test_targets_in_time_work_in_every_command(task, tmp_path):
     x, y = which_came_first()
     timed = np.where(np.arange(6) >= 4, (y[:, None] + np.arange(6)) % 2, np.nan)  # It flips.
     np.savez(file := tmp_path / "timed.npz", x=x, y=timed)
     own = {"dataset": file, "task": task, "epochs": 8, "readout.tau": 0, "eligibility.tau": 0}
-    own |= {"delays.count": 6, "readout_rate": rate, "learning_rate": 15 * rate}
+    own |= {"delays.count": 5, "readout_rate": 0.02, "learning_rate": 0.3}
+    own |= {"frame_time": 0.04, "delays.spacing": 0.04}  # Slower than the feedback comes round.
     model = train(LEARNS.replace(**own), out=(run := tmp_path / "run"))
     found = model.predict(x).astype(float).reshape(timed.shape)
     assert np.mean(np.abs(found - timed)[:, 4:] < 0.5) > 0.95
@@ -93,12 +94,12 @@ def test_targets_in_time_work_in_every_command(task, rate, tmp_path):
     assert (len(rows), rows[8]["sample"], rows[8]["frame"]) == (1800, "1", "2")
     assert "on 60 test samples" in run_cli("evaluate", run).stdout
     run_cli("inspect", run)
-    (tmp_path / "p.toml").write_text("duration = 0.1\nsamples = [0, 1]\n[control]")
+    (tmp_path / "p.toml").write_text("duration = 0.3\nsamples = [0, 1]\n[control]")
     for name in ("traces.npz", "traces.nwb"):
         run_cli("simulate", run, tmp_path / "p.toml", "--out", tmp_path / name)
     assert not pynwb.validate(path=tmp_path / name)
     is_on = np.load(tmp_path / "traces.npz")["control"][0].any(axis=1)
-    assert np.flatnonzero(is_on).tolist() == list(range(40, 60))
+    assert np.flatnonzero(is_on).tolist() == list(range(160, 240))
 
 
 @pytest.mark.slow
