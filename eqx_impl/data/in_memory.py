@@ -1,7 +1,6 @@
 """Arrays and data frames from Python."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from .._support.errors import InputError
 from .arrow import table_from_arrow
 from .columns import samples_from_table
 from .options import DataOptions
-from .samples import NO_VALUE, Layout, Samples, Source, check_size, group_names, samples_from_arrays
+from .samples import NO_VALUE, Layout, Samples, Source, group_names, samples_from_arrays
+from .sequences import padded
 from .table import Table
 
 
@@ -59,9 +59,9 @@ def unlabelled(origin: str, x: Any, like: Layout | None, group: str | None = Non
         if like is not None and not like.columns:  # An array has no names to match.
             like = Layout(tuple(table.columns), tuple(table.columns))
         return samples_from_table(table, DataOptions(group=group), like, labelled=False)
-    if is_ragged(x):
+    if _is_ragged(x := _as_list(x)):
         problem = f"{origin}: the samples differ in shape. Only sequences may: see --frame-time."
-        sequences = samples_from_arrays(origin, np.atleast_3d(_padded(origin, x)), None)
+        sequences = samples_from_arrays(origin, np.atleast_3d(padded(origin, x)), None)
         return dataclasses.replace(sequences, unless_frames=problem)
     try:
         array = np.asarray(x, object if like and like.categories else None)
@@ -77,38 +77,25 @@ def unlabelled(origin: str, x: Any, like: Layout | None, group: str | None = Non
     return samples_from_arrays(origin, array, None)
 
 
-def is_ragged(x: object) -> bool:
+def _as_list(x: Any) -> Any:
+    """A column of arrays, as NumPy or pandas hold one, is a list of them."""
+    is_column = getattr(x, "ndim", 0) == 1 and x.dtype == object and len(x)
+    return list(x) if is_column and isinstance(next(iter(x)), np.ndarray) else x
+
+
+def _is_ragged(x: object) -> bool:
     """Whether it is a list of arrays that differ in shape."""
-    is_list = isinstance(x, list | tuple) or (
-        isinstance(x, np.ndarray) and x.dtype == object and x.ndim == 1
-    )
     try:
-        return is_list and len(set(map(np.shape, x))) > 1  # type: ignore[call-overload]
+        return isinstance(x, list | tuple) and len(set(map(np.shape, x))) > 1
     except ValueError:  # A sample is ragged in itself.
         return False
-
-
-def _padded(origin: str, sequences: Sequence[ArrayLike]) -> np.ndarray:
-    """One array, with NaN after the end of each. They may differ along one axis."""
-    arrays = list(map(np.asarray, sequences))
-    shapes = [array.shape for array in arrays]
-    are_numbers = all(array.dtype.kind in "biuf" for array in arrays)
-    if len(set(map(len, shapes))) > 1 or np.count_nonzero(np.ptp(shapes, axis=0)) > 1:
-        raise InputError(f"{origin}: the samples differ in shape, and not in their length alone.")
-    if not are_numbers:
-        raise InputError(f"{origin}: the samples differ in shape, and are not all numbers.")
-    check_size(origin, shape := (len(arrays), *np.max(shapes, axis=0).tolist()))
-    padded = np.full(shape, np.nan, np.result_type("float32", *{a.dtype for a in arrays}))
-    for row, array in zip(padded, arrays, strict=True):
-        row[tuple(map(slice, array.shape))] = array
-    return padded
 
 
 def _labelled(
     origin: str, x: Any, y: Any, like: Layout | None, column: str | None, groups: Any = None
 ) -> Samples:
     samples = unlabelled(origin, x, like, column)
-    targets = _padded(origin, y) if is_ragged(y) else np.asarray(y)
+    targets = padded(origin, _as_list(y)) if _is_ragged(_as_list(y)) else np.asarray(y)
     if groups is not None:
         groups = group_names(origin, np.asarray(groups), len(samples.inputs))
         samples = dataclasses.replace(samples, groups=groups)

@@ -15,6 +15,7 @@ from .arrays import Arrays
 from .hdf5 import DAMAGED, hdf5_arrays
 from .options import DataOptions
 from .samples import check_size
+from .sequences import padded
 
 _TABLES = (b"table", b"timetable")
 
@@ -40,7 +41,8 @@ def mat_arrays(path: Path, options: DataOptions) -> Arrays:
         return dict(_fields(name, load(name)))
 
     def read(name: str) -> np.ndarray:
-        return _plain(f"{path}, variable {name!r}", fields(name.partition(".")[0]).get(name))
+        value = fields(name.partition(".")[0]).get(name)
+        return _plain(f"{path}, variable {name!r}", value, bool(options.frame_time))
 
     in_hdf5 = h5py.is_hdf5(path)
     arrays = dict(hdf5_arrays(path, options)) if in_hdf5 else {}
@@ -98,7 +100,7 @@ def _is_missing(cell: object) -> bool:
     return isinstance(cell, float) and math.isnan(cell)
 
 
-def _plain(origin: str, value: Any) -> np.ndarray:
+def _plain(origin: str, value: Any, are_sequences: bool) -> np.ndarray:
     """Numbers or text, from a sparse matrix, a category or a cell for each sample too."""
     if hasattr(value, "toarray"):
         check_size(origin, value.shape)
@@ -113,6 +115,8 @@ def _plain(origin: str, value: Any) -> np.ndarray:
         cells = [_cell(filler if is_missing else cell) for cell, is_missing in each]
         if len({(cell.shape, cell.dtype.kind == "U") for cell in cells}) == 1:
             value = np.stack(cells).reshape((*(n for n in value.shape if n > 1), *cells[0].shape))
+        elif are_sequences and value.size in value.shape:
+            value = padded(origin, cells)
     if value.dtype.kind not in "biufUS":
         raise InputError(
             f"{origin} holds neither real numbers of one shape nor text. "

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from io import BufferedIOBase
 from typing import NamedTuple
@@ -163,11 +164,11 @@ def samples_from_arrays(
     """Check arrays with the sample first. NaN may yet turn out to be the padding of sequences."""
     problems = []
 
-    def check(what: str, values: np.ndarray, may_be_padded: bool) -> None:
+    def check(what: str, values: np.ndarray, may_be_padded: Callable[[], bool]) -> None:
         try:
             check_finite(origin, what, values)
         except InputError as error:
-            if not may_be_padded or np.isinf(values).any():
+            if not may_be_padded() or np.isinf(values).any():
                 raise
             problems.append(f"{error} Only sequences may be padded with NaN: see --frame-time.")
 
@@ -177,7 +178,7 @@ def samples_from_arrays(
         raise InputError(f"{origin} holds no samples.")
     inputs = x.reshape(len(x), -1)
     if not with_gaps:
-        check("inputs", inputs, x.ndim > 2)
+        check("inputs", inputs, lambda: x.ndim > 2 or _ends_in_nan(inputs))
     target_shape = () if y is None else y.shape[1:]
     if y is not None:
         if y.ndim == 0 or len(y) != len(x):
@@ -186,9 +187,15 @@ def samples_from_arrays(
             raise InputError(f"{origin}: the targets must be numbers or strings, not {y.dtype}.")
         y = y.reshape(len(y), -1)
         y = np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
-        check("targets", y, y.shape[1] > 1 and bool({*target_shape} & {*x.shape[1:]}))
+        check("targets", y, lambda: bool({*target_shape} & {*x.shape[1:]} - {1}))
     shape, problem = x.shape[1:] * (x.ndim > 2), "".join(problems[:1])
     return Samples(origin, inputs, y, shape, target_shape=target_shape, unless_frames=problem)
+
+
+def _ends_in_nan(rows: np.ndarray) -> bool:
+    """Whether rows have NaN only after their last number, as padded signals do."""
+    gaps = np.isnan(rows)
+    return not gaps[:, 0].any() and not (gaps[:, :-1] & ~gaps[:, 1:]).any()
 
 
 def group_names(origin: str, values: np.ndarray, samples: int) -> np.ndarray:

@@ -3,12 +3,14 @@
 import dataclasses
 import logging
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._support.errors import InputError
-from .samples import Gaps, Samples, is_one_hot
+from .samples import Gaps, Samples, check_size, is_one_hot
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +25,22 @@ class Frames(NamedTuple):
     channels: int
     time_last: bool
     timed_targets: bool
+
+
+def padded(origin: str, sequences: Sequence[ArrayLike]) -> np.ndarray:
+    """One array, with NaN after the end of each. They may differ along one axis."""
+    arrays = list(map(np.asarray, sequences))
+    shapes = [array.shape for array in arrays]
+    are_numbers = all(array.dtype.kind in "biuf" for array in arrays)
+    if len(set(map(len, shapes))) > 1 or np.count_nonzero(np.ptp(shapes, axis=0)) > 1:
+        raise InputError(f"{origin}: the samples differ in shape, and not in their length alone.")
+    if not are_numbers:
+        raise InputError(f"{origin}: the samples differ in shape, and are not all numbers.")
+    check_size(origin, shape := (len(arrays), *np.max(shapes, axis=0).tolist()))
+    whole = np.full(shape, np.nan, np.result_type("float32", *{a.dtype for a in arrays}))
+    for row, array in zip(whole, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return whole
 
 
 def find_frames(samples: Samples, channels: str) -> Frames:
@@ -157,20 +175,20 @@ def last_of_each(values: np.ndarray, is_there: np.ndarray) -> np.ndarray:
 
 
 def warn_if_length_tells(samples: Samples, strata: np.ndarray) -> None:
-    """Guess the target from nothing but where a trial begins or ends. Zeros may be padding too."""
-    is_there = np.asarray(samples.inputs.reshape(-1, *samples.image_shape).any(axis=2))
+    """Guess the target from nothing but a trial's length. Zeros at its end may be padding too."""
     if samples.padding is not None and samples.padding.any():
-        is_there = ~samples.padding
-    start, stop = is_there.argmax(axis=1), is_there.shape[1] - is_there[:, ::-1].argmax(axis=1)
-    right = max(_guessed_right(times, strata) for times in (stop - start, stop))
-    chance = np.bincount(strata).max() / len(strata)
+        lengths, counted = np.sum(~samples.padding, axis=1), ""
+    else:
+        is_used = samples.inputs.reshape(-1, *samples.image_shape).any(axis=2)
+        lengths = np.max(is_used * np.arange(1, samples.image_shape[0] + 1), axis=1)
+        counted = " until all is zero"
+    right, chance = _guessed_right(lengths, strata), np.bincount(strata).max() / len(strata)
     if right > chance + 3 * math.sqrt(chance * (1 - chance) / len(strata)):
         log.warning(
-            "%s: the trials last %d to %d frames, and their length gives the target away: it "
+            "%s: the trials last %d to %d frames%s, and their length gives the target away: it "
             "alone guesses %.0f%% right, where chance is %.0f%%. Unless that is part of the task, "
             "cut all trials to one length.",
-            *(samples.origin, (stop - start).min(), (stop - start).max()),
-            *(100 * right, 100 * chance),
+            *(samples.origin, lengths.min(), lengths.max(), counted, 100 * right, 100 * chance),
         )
 
 

@@ -53,6 +53,8 @@ Found = Mapping[str, Table] | Arrays | Source
 def read_source(options: DataOptions, like: Layout | None = None) -> Source:
     """The samples of `options.dataset`, with `options.test_data` as the test set if given."""
     source = _read(options.dataset, options, like, labelled=True)
+    if source.train.unless_frames and not options.frame_time:
+        raise InputError(source.train.unless_frames)
     names = options.target or options.features or options.ignore or options.group
     if names and not source.train.layout.features:
         raise InputError(

@@ -18,7 +18,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._linalg import take
-from .._roots import Populations
 from .._support.kernels import as_one_kernel
 from ..dynamics import Inputs, Network, Outputs, State, drive
 from ..plasticity import Stretch, readout_rule
@@ -98,10 +97,8 @@ class SequenceStream(Stream):
 
         def one_stretch(carry: Carry, number: Array) -> tuple[Carry, History]:
             state, memory, change, total = carry
-            now, own_key = (
-                dataclasses.replace(system, memory=memory),
-                jax.random.fold_in(key, number),
-            )
+            now = dataclasses.replace(system, memory=memory)
+            own_key = jax.random.fold_in(key, number)
             steps = number * length + jnp.arange(length)
             state, lesson = self._lesson(now, state, inputs, targets, steps, own_key)
             state, history = self._moved(now, state, lesson)
@@ -111,12 +108,8 @@ class SequenceStream(Stream):
             return (state, memory, change, self._added(total, history, steps)), history
 
         change = jax.tree.map(jnp.zeros_like, system.network) if plasticity else None
-        start = (
-            state,
-            system.slow_state if plasticity else system.memory,
-            change,
-            self._nothing(system, inputs),
-        )
+        memory = system.slow_state if plasticity else system.memory
+        start = state, memory, change, self._empty_summary(system, inputs)
         (state, memory, change, summary), history = jax.lax.scan(
             one_stretch, start, jnp.arange(steps // length)
         )
@@ -158,9 +151,7 @@ class SequenceStream(Stream):
         """Step all but what has a short cut: the delays, and the eligibility traces."""
         tick, summed = self.tick(system), system.eligibility.names if system.eligibility else ()
         system = dataclasses.replace(system, eligibility=None)
-        drives = (
-            None if system.afferents else drive(system.circuit, system.network, 0, lesson.arriving)
-        )
+        drives = drive(system.circuit, system.network, 0, lesson.arriving)
 
         def advance(is_closed: bool, state: State, n: Array) -> tuple[State, History]:
             now = jax.lax.div(n, jnp.asarray(tick, n.dtype))  # With `//`, it would be no kernel.
@@ -171,7 +162,7 @@ class SequenceStream(Stream):
                 behind_delays(stimulus),
                 targets=take(lesson.targets, (n, None)) if is_closed else None,
                 control=lesson.due[n],
-                first_drive=None if drives is None else drives[now][None],
+                first_drive=None if system.afferents else drives[now][None],
                 random={name: x[n][None] for name, x in lesson.random.items()},
             )
             after, spikes = step(system, state, stimulus, self.dt)
@@ -199,31 +190,25 @@ class SequenceStream(Stream):
         self, system: System, state: State, history: History, lesson: _Lesson
     ) -> tuple[State, Network, LearnerState]:
         """The state with its eligibility moved on, the mean change, and the rules' states."""
-        signals, tick = history.signals, self.tick(system)
+        signals, traces = history.signals, list(state.traces)
         layers = list(dataclasses.replace(system, eligibility=None).activities(signals.layers))
+        by_tick = [layer.r_pre for layer in layers]
         if not system.afferents:
-            layers[0] = dataclasses.replace(
-                layers[0], r_pre=jnp.repeat(lesson.arriving, tick, axis=0)
-            )
-        traces: list[Populations] = list(state.traces)
-        for i, layer in enumerate(layers):
-            if system.eligibility is None:
-                break
-            pre = layer.r_pre if i or system.afferents else lesson.arriving
-            tau_cells = system.microcircuits[i].time_constants(state.layers[i])["exc"]
-            stretch = Stretch(
-                pre, traces[i], jnp.broadcast_to(tau_cells, layer.u_exc[:1].shape)[0], self.dt
-            )
-            gate = system.gate(layer, i)
-            traces[i] = traces[i] | system.eligibility.moved(gate, stretch)
-            summed = partial(system.eligibility.summed, layer, stretch=stretch)
-            layers[i] = dataclasses.replace(layer, eligible=summed)
+            by_tick[0] = lesson.arriving
+            by_step = jnp.repeat(lesson.arriving, self.tick(system), axis=0)
+            layers[0] = dataclasses.replace(layers[0], r_pre=by_step)
+        if eligibility := system.eligibility:
+            for i, (layer, cells) in enumerate(zip(layers, system.microcircuits, strict=True)):
+                taus = cells.time_constants(state.layers[i])["exc"] + jnp.zeros_like(state.u_exc[i])
+                stretch = Stretch(by_tick[i], traces[i], taus[0], self.dt)
+                traces[i] = traces[i] | eligibility.moved(system.gate(layer, i), stretch)
+                summed = partial(eligibility.summed, layer, stretch=stretch)
+                layers[i] = dataclasses.replace(layer, eligible=summed)
         readout = readout_rule(signals.control, system.seen_by_readout(signals.layers[-1]))
-        return dataclasses.replace(state, traces=tuple(traces)), *system.apply_rules(
-            layers, readout
-        )
+        change, memory = system.apply_rules(layers, readout)
+        return dataclasses.replace(state, traces=tuple(traces)), change, memory
 
-    def _nothing(self, system: System, inputs: Inputs) -> Summary:
+    def _empty_summary(self, system: System, inputs: Inputs) -> Summary:
         frames = inputs.shape[1:2] if self.timed_targets else ()
         answer = jnp.zeros((*frames, len(system.network.readout)), inputs.dtype)
         return Summary(answer, jax.tree.map(lambda n: jnp.zeros(n, inputs.dtype), system.sizes))

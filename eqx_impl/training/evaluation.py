@@ -95,8 +95,8 @@ def predict(
         [("file", list(samples.names))] if samples.names else []
     )
     if model.encoding.has_timed_targets:
-        places: list[list[object]] = np.indices(outputs.shape[:2]).reshape(2, -1).tolist()
-        columns = list(zip(("sample", "frame"), places, strict=True))
+        sample, frame = np.indices(outputs.shape[:2])
+        columns = [("sample", [*sample.flat]), ("frame", [*frame.flat])]
         outputs = outputs.reshape(-1, outputs.shape[-1])
     predictions = model.decode(outputs)
     if not model.encoding.classes:

@@ -35,6 +35,8 @@ def to_reference(circuit: Circuit, network: Network) -> tuple[reference.Circuit,
     parts = {type(part) for part in (*cells, circuit.microcircuit, *circuit.connections)}
     if others := parts - {Activation, Pair, Dense}:
         raise InputError(f"The paper's reference has no {min(part.__name__ for part in others)}.")
+    if circuit.tau_readout is not None:
+        raise InputError("The paper's reference has no slow readout.")
     exc, inh = (reference.Activation(float(phi.beta), float(phi.gamma)) for phi in cells)
     numbers: Values = {name: float(getattr(circuit, name)) for name in _NUMBERS}
     plain = jax.tree.map(lambda x: np.array(x, np.float64), network)

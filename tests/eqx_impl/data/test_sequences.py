@@ -5,6 +5,7 @@ import logging
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 
 from eqx_impl import InputError
 from eqx_impl.data import from_arrays
@@ -56,6 +57,19 @@ def test_a_list_is_the_same_as_padding_and_padding_is_silence(caplog):
     assert len(real) < 0.8 * first[..., 0].size
     np.testing.assert_allclose([real.mean(axis=0), real.std(axis=0) - 1], 0, atol=1e-5)
     assert not caplog.text
+
+
+def test_files_may_hold_unequal_trials_as_matlab_s_cells_or_as_padded_rows(tmp_path):
+    cells = np.empty(120, object)
+    cells[:] = [x[:n] for x, n in zip(X, LENGTHS, strict=True)]
+    scipy.io.savemat(tmp_path / "cells.mat", {"x": cells, "y": Y})
+    np.savez(tmp_path / "rows.npz", x=padded(X, LENGTHS)[..., 0], y=Y)
+    expected = prepared(padded(X, LENGTHS)).train.inputs
+    for name, channels, count in (("cells.mat", "auto", 3), ("rows.npz", "none", 1)):
+        options = FRAMES.replace(dataset=tmp_path / name, channels=channels)
+        found = prepare(read_source(options), options).train.inputs
+        np.testing.assert_allclose(found, expected[..., :count], atol=1e-6)
+    np.testing.assert_array_equal(prepared(cells).train.inputs, expected)
 
 
 @pytest.mark.parametrize("fill", [np.nan, 0])

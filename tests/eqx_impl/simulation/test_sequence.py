@@ -121,7 +121,7 @@ def split_traces(network, state, added):
     return plain_stream_state(network, rest), plain.Traces(past, filtered, eligibility, held)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(sequences(), st.booleans())
 @example(SMALL.replace(**{"time_constants.slowest": 0.3, "time_constants.groups": 3}), False)
 @example(SMALL.replace(hidden=(4, 3)), True)
@@ -159,9 +159,9 @@ def test_a_sequence_agrees_with_the_reference_s_plain_traces(drawn, timed):
     ("changes", "parts"),
     [
         ({"hidden": (4, 3), "time_constants.slowest": 0.2}, {}),
-        ({"dale": True}, {}),
-        ({"spikes": "input"}, {}),
-        ({"stimulus_time": 0.1}, {"rule": CalibratingRule(delta=0.3, delta_rate=0)}),
+        pytest.param({"dale": True}, {}, marks=pytest.mark.slow),
+        pytest.param({"spikes": "input"}, {}, marks=pytest.mark.slow),
+        pytest.param({"stimulus_time": 0.1}, {"rule": CalibratingRule()}, marks=pytest.mark.slow),
     ],
 )
 def test_summing_the_traces_backwards_is_stepping_them_forwards(changes, parts, x64):

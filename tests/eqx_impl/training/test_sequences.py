@@ -10,6 +10,7 @@ import pytest
 from eqx_impl import InputError, simulate
 from eqx_impl.data import from_arrays
 from eqx_impl.training import load_model, train
+from eqx_impl.verification import to_reference
 from tests.eqx_impl.data import nwb_files
 from tests.eqx_impl.simulation.test_sequence import SMALL, trials
 from tests.eqx_impl.simulation.test_stream import RATES
@@ -47,6 +48,12 @@ def test_it_learns_an_order_and_predicts_for_trials_of_any_length(run):
     ):
         with pytest.raises(InputError, match=message):
             model.predict(wrong)
+
+
+def test_the_paper_s_reference_does_not_drop_a_slow_readout(run):
+    model = load_model(run)
+    with pytest.raises(InputError, match="no slow readout"):
+        to_reference(model.circuit, model.network)
 
 
 def test_it_resumes_bit_for_bit(run, tmp_path):
