@@ -83,7 +83,7 @@ BASELINES: dict[str, tuple[Callable[..., Scores], dict[str, list[Choice]]]] = {
         {
             "mnist1d": grid(rate=[0.03, 0.1, 0.3, 1], decay=[0.001], epochs=[20]),
             "spoken_digits": grid(rate=[0.03, 0.1, 0.3], decay=[0.001], epochs=[8]),
-            "match_to_sample": grid(rate=[0.03, 0.1, 0.3], decay=[0.001], epochs=[3]),
+            "match_to_sample": grid(rate=[0.03, 0.1, 0.3], decay=[0.001], epochs=[12]),
         },
     ),
     "logistic": (

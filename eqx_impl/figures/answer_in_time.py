@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._support.compiling import Compiled
-from .._support.plotting import BLUE, GREEN, legend, panels
+from .._support.plotting import BLUE, GREEN, panels
 from .._support.runtime import computing_on
 from ..data.dataset import Split
 from ..dynamics import Inputs, State, with_traced_numbers
@@ -97,7 +97,6 @@ def plot(numbers: dict[str, Any]) -> Figure:
         for axis in (above, below):
             _shade(axis, time, trial["is_due"])
     axes[1, 0].set_ylabel(numbers["output_name"])
-    legend(axes[1, 0])
 
     axes[0, -1].remove()
     total = axes[1, -1]
@@ -106,7 +105,8 @@ def plot(numbers: dict[str, Any]) -> Figure:
     _shade(total, time, numbers["is_due"], "when a target is due")
     total.set(xlabel="time (s)", xlim=(0, time[-1]), title=f"{numbers['samples']} trials")
     total.set(ylabel="right (%)" if classes else "MSE", ylim=(0, 101 if classes else None))
-    legend(total)
+    keys = [*axes[1, 0].get_legend_handles_labels()[0], *total.get_legend_handles_labels()[0]]
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

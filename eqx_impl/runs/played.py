@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 from .._support.errors import InputError
 from ..data.samples import Layout
@@ -10,24 +11,24 @@ from .settings import Settings
 log = logging.getLogger(__name__)
 
 
-def with_bins_as_frames(settings: Settings, layout: Layout, say: bool = True) -> Settings:
+def with_bins_as_frames(
+    settings: Settings, layout: Layout, say: Callable[..., object] = log.log
+) -> Settings:
     """Unless `frame_time` is set, it is a bin's width, and a stimulus is long enough for all."""
     edges = layout.binning.edges if layout.binning else ()
-    if not settings.stream or len(edges) < 3:
+    if len(edges) < 3:
         return settings
-    width, notes = round(edges[1] - edges[0], 9), log if say else logging.Logger("unheard", 100)
-    if settings.frame_time:
-        if not math.isclose(settings.frame_time, width):
-            notes.warning(
-                "Each bin of %g s is shown for frame_time, %g s.", width, settings.frame_time
-            )
+    width = round(edges[1] - edges[0], 9)
+    if frame := settings.frame_time:
+        if not math.isclose(frame, width):
+            say(logging.WARNING, "Each bin of %g s is shown for frame_time, %g s.", width, frame)
         return settings
-    duration = max(round(width * (len(edges) - 1), 9), settings.stimulus_time)
-    played = settings.replace(frame_time=width, stimulus_time=duration)
+    period = max(round(width * (len(edges) - 1), 9), settings.stimulus_time)
+    played = settings.replace(frame_time=width, stimulus_time=period)
     try:
         played.check_frames()
     except InputError as error:  # Such settings have always run, with all bins side by side.
-        notes.warning("The bins are shown all at once, and not in turn. %s", error)
+        say(logging.WARNING, "The bins are shown all at once, and not in turn. %s", error)
         return settings
-    notes.info("The bins are shown in turn, for %g s each. A stimulus lasts %g s.", width, duration)
+    say(logging.INFO, "Each bin is shown for %g s, and a stimulus lasts %g s.", width, period)
     return played

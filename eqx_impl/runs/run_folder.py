@@ -215,7 +215,7 @@ def check_same_run(
 ) -> None:
     """Refuse any change but more epochs, another device, or the same data at another path."""
     if stored.encoding.frames:
-        settings = with_bins_as_frames(settings, stored.encoding.layout, say=False)
+        settings = with_bins_as_frames(settings, stored.encoding.layout, lambda *note: None)
     old = with_files(stored.settings.model_dump(), lambda _: "….py") | stored.custom
     new = with_files(settings.with_protocol_read().model_dump(), lambda _: "….py") | custom
     allowed = {"device", "epochs"} if settings.epochs > stored.settings.epochs else {"device"}

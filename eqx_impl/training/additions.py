@@ -59,17 +59,15 @@ class Additions(NamedTuple):
             readout.tau if readout and readout.tau else None,
             cells if cells and cells.slowest else None,
         )
-        for part, is_on in zip(_NUMBERS, found, strict=True):
-            if is_on and not settings.stream:
-                raise InputError(
-                    f"{part}: this acts in time, and needs a stream. "
-                    "Start from examples/sequence.toml."
-                )
         if found.time_constants and cells.slowest < settings.tau_exc:
             raise InputError(
                 f"time_constants.slowest must not be below tau_exc, {settings.tau_exc:g} s."
             )
         return found
+
+    def switched_on(self) -> list[str]:
+        """Their names."""
+        return [part for part, is_on in zip(_NUMBERS, self, strict=True) if is_on]
 
     def with_time_constants(self, cells: PyTree) -> PyTree:
         """A microcircuit with them, if they are unequal."""

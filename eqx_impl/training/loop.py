@@ -27,7 +27,6 @@ from ..pathways.layered import feedback_angles
 from ..plasticity import Rule, SlowRule, Tangent
 from ..runs import run_folder
 from ..runs.checkpoint import Metrics, read_checkpoint, write_checkpoint
-from ..runs.played import with_bins_as_frames
 from ..runs.settings import Settings, unused_settings, with_absolute_paths
 from . import feedback_checks, health
 from .building import Blueprint, initial_state, make_trainer
@@ -107,7 +106,7 @@ def train(
         source = stored.source(settings, data) if stored else data or read_source(settings)
         fingerprint = source.fingerprint()
         if not stored or stored.encoding.frames:
-            settings = with_bins_as_frames(settings, source.train.layout)
+            settings = mode_of(settings).settings_for(source.train.layout)
         if stored:
             run_folder.check_same_run(folder, stored, settings, fingerprint, custom)
         dataset = prepare(source, settings, settings.dtype, stored.encoding if stored else None)

@@ -17,8 +17,10 @@ from ..backprop import mlp_rates
 from ..cells.integrate_and_fire import IntegrateAndFire
 from ..cells.wrapper import unwrapped
 from ..data.dataset import Dataset
+from ..data.samples import Layout
 from ..plasticity import RULES
 from ..rules.calibrating import CalibratingRule
+from ..runs.played import with_bins_as_frames
 from ..runs.settings import CALIBRATING, INTEGRATE_AND_FIRE, Settings
 from . import feedback_checks, health, sequence_checks
 from .additions import Additions
@@ -42,7 +44,8 @@ class Batches:
 
     def check(self, parts: Parts) -> None:
         """Refuse the settings and parts that this way of training cannot honour."""
-        Additions.of(self.settings)
+        for part in Additions.of(self.settings).switched_on():
+            raise InputError(f"{part}: this needs a stream. Start from examples/sequence.toml.")
         if self.settings.frame_time:
             raise InputError("Only a stream shows frames. Start from examples/sequence.toml.")
         if self.settings.spikes:
@@ -64,6 +67,10 @@ class Batches:
                 "A steady state has no time, so its protocol can only have constant currents and "
                 "clamps. For noise, a list of currents, a start or a stop, train a --stream."
             )
+
+    def settings_for(self, layout: Layout) -> Settings:
+        """The settings, with any that follow from how the data was read."""
+        return self.settings
 
     def check_data(self, dataset: Dataset) -> None:
         """Refuse data that it cannot show, before anything is made for it."""
@@ -207,6 +214,9 @@ class Streaming(Batches):
                 "A stream's linear rule takes the bend of φI for an error. Use tonic interneurons: "
                 "--gamma-inh -12 --gamma-exc -12."
             )
+
+    def settings_for(self, layout: Layout) -> Settings:
+        return with_bins_as_frames(self.settings, layout)
 
     def check_data(self, dataset: Dataset) -> None:
         sequence_checks.check_data(self.settings, dataset)
