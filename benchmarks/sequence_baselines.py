@@ -81,7 +81,8 @@ BASELINES: dict[str, tuple[Callable[..., Scores], dict[str, list[Choice]]]] = {
     "circuit": (
         circuit,
         {
-            "mnist1d": grid(rate=[0.03, 0.1, 0.3, 1], decay=[0.001], epochs=[20]),
+            "mnist1d": grid(rate=[0.03, 0.1, 0.3, 1], decay=[0.001], epochs=[20])
+            + grid(rate=[0.05, 0.15], decay=[0.001, 0.03], epochs=[60]),
             "spoken_digits": grid(rate=[0.03, 0.1, 0.3], decay=[0.001], epochs=[8]),
             "match_to_sample": grid(rate=[0.03, 0.1, 0.3], decay=[0.001], epochs=[12]),
         },

@@ -25,6 +25,7 @@ from .sequences import (
     last_of_each,
     targets_as_rows,
     warn_if_length_tells,
+    warn_of_marks,
 )
 
 log = logging.getLogger(__name__)
@@ -69,6 +70,7 @@ def prepare(
         rows, is_there = targets_as_rows(samples)
         classes, strata = _classes_and_strata(rows, options, encoding)
         strata = last_of_each(strata, is_there)
+        warn_of_marks(samples.origin, classes)
     else:
         classes, strata = _classes_and_strata(samples, options, encoding)
     if frames and not encoding:

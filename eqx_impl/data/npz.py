@@ -49,7 +49,10 @@ def _read_array(origin: str, file: IO[bytes], size: int) -> np.ndarray:
         shape, _, dtype = read_header(file)
         if dtype.kind not in "biufUS":
             what = "pickled objects, which are never loaded" if dtype.hasobject else dtype
-            raise InputError(f"{origin} holds {what}. Save it with .astype(str) or .astype(float).")
+            ragged = " Pad trials of unequal length with NaN." if dtype.hasobject else ""
+            raise InputError(
+                f"{origin} holds {what}. Save it with .astype(str) or .astype(float).{ragged}"
+            )
         check_size(origin, shape)
         check_bytes(origin, size)
         check_length(origin, math.prod(shape) * dtype.itemsize, size - file.tell())

@@ -187,7 +187,7 @@ def samples_from_arrays(
             raise InputError(f"{origin}: the targets must be numbers or strings, not {y.dtype}.")
         y = y.reshape(len(y), -1)
         y = np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
-        check("targets", y, lambda: bool({*target_shape} & {*x.shape[1:]} - {1}))
+        check("targets", y, lambda: y.shape[1] > 1 and (x.ndim > 2 or x.shape[1] in target_shape))
     shape, problem = x.shape[1:] * (x.ndim > 2), "".join(problems[:1])
     return Samples(origin, inputs, y, shape, target_shape=target_shape, unless_frames=problem)
 

@@ -87,7 +87,14 @@ def _has_timed_targets(samples: Samples, count: int) -> bool:
     shape = samples.target_shape
     if samples.targets is None or count == 1 or count not in (*shape[:1], *shape[-1:]):
         return False
-    return len(shape) > 1 or not is_one_hot(samples.targets)
+    if len(shape) == 1 and is_one_hot(samples.targets):
+        log.warning(
+            "The targets are taken to be %d classes, one-hot. If each of the %d frames has its own "
+            "target instead, give them the shape (trials, frames, 1).",
+            *(count, count),
+        )
+        return False
+    return True
 
 
 def in_time_order(samples: Samples, frames: Frames) -> Samples:
@@ -137,7 +144,8 @@ def _with_ordered_targets(samples: Samples, frames: Frames, count: int) -> Sampl
     if not frames.timed_targets or count not in (*shape[:1], *shape[-1:]):
         raise InputError(
             f"{samples.origin}: targets that change in time, or have NaN, need one for each of "
-            f"the {count} frames, in training and later alike. A sample's have the shape {shape}."
+            f"the {count} frames, in training and later alike. A sample's have the shape {shape}. "
+            "For a target after the last frame, pad the inputs with NaN."
         )
     y = y.reshape(-1, *shape)
     if shape[-1] == count and (frames.time_last or shape[0] != count):
@@ -174,22 +182,39 @@ def last_of_each(values: np.ndarray, is_there: np.ndarray) -> np.ndarray:
     return values[np.cumsum(is_there.sum(axis=1)) - 1]
 
 
-def warn_if_length_tells(samples: Samples, strata: np.ndarray) -> None:
-    """Guess the target from nothing but a trial's length. Zeros at its end may be padding too."""
-    if samples.padding is not None and samples.padding.any():
-        lengths, counted = np.sum(~samples.padding, axis=1), ""
-    else:
-        is_used = samples.inputs.reshape(-1, *samples.image_shape).any(axis=2)
-        lengths = np.max(is_used * np.arange(1, samples.image_shape[0] + 1), axis=1)
-        counted = " until all is zero"
-    right, chance = _guessed_right(lengths, strata), np.bincount(strata).max() / len(strata)
-    if right > chance + 3 * math.sqrt(chance * (1 - chance) / len(strata)):
+def warn_of_marks(origin: str, classes: tuple[str, ...]) -> None:
+    """Whole numbers have no NaN, so a negative one often marks the frames without a target."""
+    if len(classes) > 2 and classes[0].startswith("-") and classes[1] == "0":
         log.warning(
-            "%s: the trials last %d to %d frames%s, and their length gives the target away: it "
-            "alone guesses %.0f%% right, where chance is %.0f%%. Unless that is part of the task, "
-            "cut all trials to one length.",
-            *(samples.origin, lengths.min(), lengths.max(), counted, 100 * right, 100 * chance),
+            "%s: %s is taken to be a class, and is taught and scored. If it marks the frames "
+            "without a target, put NaN in its place.",
+            *(origin, classes[0]),
         )
+
+
+def warn_if_length_tells(samples: Samples, strata: np.ndarray) -> None:
+    """Guess the target from nothing but a trial's length."""
+    chance = np.bincount(strata).max() / len(strata)
+    for counted, lengths in _lengths(samples).items():
+        right = _guessed_right(lengths, strata)
+        if right > chance + 3 * math.sqrt(chance * (1 - chance) / len(strata)):
+            log.warning(
+                "%s: the trials last %d to %d frames%s, and their length gives the target away: it "
+                "alone guesses %.0f%% right, where chance is %.0f%%. Unless that is part of the "
+                "task, cut all trials to one length.",
+                *(samples.origin, lengths.min(), lengths.max(), counted, 100 * right, 100 * chance),
+            )
+            return
+
+
+def _lengths(samples: Samples) -> dict[str, np.ndarray]:
+    """Without NaN, the padding may be any frame that is repeated, at the end or at both ends."""
+    if samples.padding is not None and samples.padding.any():
+        return {"": np.sum(~samples.padding, axis=1)}
+    x = samples.inputs.reshape(-1, *samples.image_shape)
+    changes = np.pad((x[:, 1:] != x[:, :-1]).any(axis=2), ((0, 0), (0, 1)))
+    end = np.max(changes * np.arange(1, x.shape[1] + 1), axis=1)
+    return {" until nothing changes": end, " in which anything changes": end - changes.argmax(1)}
 
 
 def _guessed_right(times: np.ndarray, strata: np.ndarray) -> float:

@@ -57,9 +57,7 @@ def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
     responses = [model.respond(split.inputs) for split in splits]
     rates = np.concatenate([response.peak_rates for response in responses])
     is_silent = rates.max(axis=0) < _SILENT_RATE
-    spiking = (
-        spiking_cells(model) if responses[0].hertz else {}
-    )  # Those have had their own warning.
+    spiking = spiking_cells(model) if responses[0].hertz else {}  # They have their own warning.
     for layer in (n for n in np.flatnonzero(is_silent) if f"exc_{n + 1}" not in spiking):
         log.warning(
             "Hidden layer %d is silent: no rate exceeds %g on any held-out sample. Try a lower "
@@ -84,9 +82,8 @@ def warn_if_untrained(model: "Model", dataset: Dataset) -> None:
     if not learned:
         log.warning(
             "The run ended at chance on its held-out samples: %s. Check the inputs and the target, "
-            "and try --scaling standard, more --epochs, a smaller --batch-size or another "
-            "--learning-rate. --rule backprop shows whether the data can be learned at all.",
-            finding,
+            "and try %s.",
+            *(finding, model.mode.remedies_for_chance()),
         )
 
 

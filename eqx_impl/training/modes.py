@@ -122,6 +122,13 @@ class Batches:
             "needs no Jacobian"
         )
 
+    def remedies_for_chance(self) -> str:
+        """What to try if a run has learned nothing."""
+        return (
+            "--scaling standard, more --epochs, a smaller --batch-size or another --learning-rate. "
+            "--rule backprop shows whether the data can be learned at all"
+        )
+
     def suspects(self, parts: Parts) -> list[str]:
         """What would be to blame if this run blew up."""
         causes = [
@@ -248,6 +255,9 @@ class Streaming(Batches):
 
     def why_no_feedback(self) -> str:
         return "the postsynaptic factor of its rule, which is its Δb, was zero for every stimulus"
+
+    def remedies_for_chance(self) -> str:
+        return "more --epochs, another --learning-rate or --readout-rate, or another --target-delay"
 
     def suspects(self, parts: Parts) -> list[str]:
         settings = self.settings

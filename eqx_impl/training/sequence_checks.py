@@ -20,6 +20,13 @@ _COPIES = 4  # Of each array, while it is changed and saved.
 def check_data(settings: Settings, dataset: Dataset) -> None:
     """Refuse what cannot be shown or held, and warn of timing that cannot work as meant."""
     _check_memory(settings, dataset.encoding.inputs)
+    delays = Additions.of(settings).delays
+    if delays and (longest := (delays.count - 1) * delays.spacing) >= settings.stimulus_time:
+        log.warning(
+            "The delays reach %g s, and a stimulus lasts %g s, so the longest carry only earlier "
+            "stimuli. delays.spacing is in seconds.",
+            *(longest, settings.stimulus_time),
+        )
     if not settings.frame_time:
         return
     end = max(check_length(settings, split.inputs) for split in dataset[:3])

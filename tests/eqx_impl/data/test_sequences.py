@@ -72,9 +72,19 @@ def test_files_may_hold_unequal_trials_as_matlab_s_cells_or_as_padded_rows(tmp_p
     np.testing.assert_array_equal(prepared(cells).train.inputs, expected)
 
 
-@pytest.mark.parametrize("fill", [np.nan, 0])
-def test_a_length_that_gives_the_label_away_is_noticed(fill, caplog):
-    prepared(np.nan_to_num(padded(X, 5 + 2 * Y), nan=fill))
+@pytest.mark.parametrize("at_start", [False, True])
+@pytest.mark.parametrize(
+    "fill", [{"constant_values": value} for value in (np.nan, 0, -1)] + [{"mode": "edge"}]
+)
+def test_a_length_that_gives_the_label_away_is_noticed(fill, at_start, caplog):
+    def filled(lengths):
+        trials = (x[:n] for x, n in zip(X, lengths, strict=True))
+        x = np.array([np.pad(x, ((0, 7 - len(x)), (0, 0)), **fill) for x in trials])
+        return x[:, ::-1] if at_start else x
+
+    prepared(filled(LENGTHS))
+    assert not caplog.text
+    prepared(filled(5 + 2 * Y))
     assert "their length gives the target away: it alone guesses 100% right" in caplog.text
 
 
@@ -101,6 +111,17 @@ def test_targets_in_time_may_be_classes_one_hot_or_numbers():
     np.testing.assert_allclose(numbers[:, 5:].std(axis=(0, 1)), 1, rtol=1e-5)
 
 
+def test_targets_that_could_be_read_in_two_ways_are_warned_of(caplog):
+    events = np.eye(7)[np.arange(120) % 7]
+    assert prepared(X, events[..., None]).encoding.has_timed_targets
+    prepared(X, np.where(np.arange(7) >= 5, 2 * Y[:, None] - 1, np.nan))
+    assert not caplog.text
+    assert len(prepared(X, events).encoding.classes) == 7
+    assert "taken to be 7 classes, one-hot" in caplog.text
+    prepared(X, np.where(np.arange(7) >= 5, Y[:, None], -100))
+    assert "-100 is taken to be a class" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("x", "y", "options", "message"),
     [
@@ -113,6 +134,7 @@ def test_targets_in_time_may_be_classes_one_hot_or_numbers():
         (X, np.full((120, 7), np.nan), {}, "no frame has a target"),
         (X, X * [1, 1, np.nan], {}, "only some of the targets"),
         (X, X[:, :3, 0] * [1, 1, np.nan], {}, "one for each of the 7 frames"),
+        (X, np.where(np.arange(9) == 8, Y[:, None], np.nan), {}, "pad the inputs with NaN"),
     ],
 )
 def test_what_is_no_sequence_is_refused(x, y, options, message):

@@ -9,7 +9,9 @@ import pytest
 
 from eqx_impl import InputError, simulate
 from eqx_impl.data import from_arrays
+from eqx_impl.data.dataset import prepare
 from eqx_impl.training import load_model, train
+from eqx_impl.training.sequence_checks import check_data
 from eqx_impl.verification import to_reference
 from tests.eqx_impl.data import nwb_files
 from tests.eqx_impl.simulation.test_sequence import SMALL, trials
@@ -174,6 +176,21 @@ def test_what_cannot_be_shown_is_refused_before_anything_is_written(changes, mes
     with pytest.raises(InputError, match=message):
         train(SMALL.replace(**changes), trials(), out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"delays.count": 3, "delays.spacing": 10}, "The delays reach 20 s"),
+        ({"target_delay": 0, "target_time": 0.02}, "The answer is complete at 0.02 s"),
+    ],
+)
+def test_timing_that_cannot_work_as_meant_is_warned_of(changes, message, caplog):
+    dataset = prepare(from_arrays(*which_came_first()), SMALL)
+    check_data(SMALL, dataset)
+    assert not caplog.text
+    check_data(SMALL.replace(**changes), dataset)
+    assert message in caplog.text
 
 
 def test_the_command_line_refuses_a_table_and_verify_refuses_the_additions(tmp_path):
