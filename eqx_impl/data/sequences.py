@@ -3,19 +3,21 @@
 import dataclasses
 import logging
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.errors import InputError
+from .._support.errors import InputError, listed
 from .samples import Gaps, Samples, check_size, is_one_hot
 
 log = logging.getLogger(__name__)
 
 _PADDED_SHARE = 0.1  # Of the samples. A few that end in NaN may only lack their last channel.
 _LENGTH_BINS = 10
+_NUMBERED = re.compile(r"(.*?)(-?\d+(?:\.\d+)?)(\D*)")
 
 
 class Frames(NamedTuple):
@@ -48,6 +50,7 @@ def find_frames(samples: Samples, channels: str) -> Frames:
     shape = samples.image_shape
     if not shape and channels == "none" and not samples.layout.binning:
         shape = samples.inputs.shape[1], 1
+        _check_columns(samples)
     elif not shape or (samples.layout.pixels and channels == "auto"):
         advice = (
             "Divide its trials with --bin-width."
@@ -81,6 +84,28 @@ def find_frames(samples: Samples, channels: str) -> Frames:
     if frames.timed_targets:
         log.info("Each frame is taken to have its own target, or NaN for none.")
     return frames
+
+
+def _check_columns(samples: Samples) -> None:
+    """A table's columns become frames as they stand, so they should be one numbered series."""
+    names, categories = samples.layout.features, samples.layout.categories
+    if categories:
+        raise InputError(
+            f"{samples.origin}: column {categories[0][0]!r} holds categories, and cannot be a "
+            "frame of a signal. Leave it out with --ignore or --group."
+        )
+    if not samples.layout.columns or len(names) < 2:
+        return
+    matches = [match for name in names if (match := _NUMBERED.fullmatch(name))]
+    is_one_series = len(matches) == len(names) and len({m.group(1, 3) for m in matches}) == 1
+    steps = np.diff([float(match[2]) for match in matches])
+    # The dash in "bin-1" reads as a minus, so such numbers fall.
+    if not is_one_series or not ((steps > 0).all() or (steps < 0).all()):
+        log.warning(
+            "%s: the frames are taken to be the columns %s, in that order, though their names do "
+            "not count up. Check their order, and leave out any others with --ignore.",
+            *(samples.origin, listed(names)),
+        )
 
 
 def _has_timed_targets(samples: Samples, count: int) -> bool:

@@ -4,6 +4,7 @@ import logging
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 
@@ -43,6 +44,25 @@ def test_time_may_be_the_last_axis_or_the_only_one():
     np.testing.assert_array_equal(prepared(X.mT, channels="first").train.inputs, expected)
     for x, channels in ((X[..., 0], "none"), (X.mT[:, :1], "auto")):
         np.testing.assert_allclose(prepared(x, channels=channels).train.inputs, expected[..., :1])
+
+
+@pytest.mark.parametrize(
+    ("names", "is_in_order"),
+    [
+        ("t8 t9 t10", True),
+        ("-0.1s 0s 0.1s", True),
+        ("bin-1 bin-2 bin-3", True),
+        ("t1 t10 t2", False),
+        ("age t1 t2", False),
+        ("x1 y2 z3", False),
+    ],
+)
+def test_columns_that_are_not_one_series_in_time_are_noticed(names, is_in_order, caplog):
+    table = pd.DataFrame(X[:, :3, 0], columns=names.split())
+    assert prepared(table, channels="none").train.inputs.shape[1:] == (3, 1)
+    assert ("do not count up" not in caplog.text) == is_in_order
+    with pytest.raises(InputError, match="'animal' holds categories"):
+        prepared(table.assign(animal=["a", "b", "c"] * 40), channels="none")
 
 
 def test_a_list_is_the_same_as_padding_and_padding_is_silence(caplog):
