@@ -129,8 +129,9 @@ def in_time_order(samples: Samples, frames: Frames) -> Samples:
     x = x.reshape(*x.shape[:2], -1)
     if x.shape[2] != frames.channels:
         raise InputError(
-            f"{samples.origin} has {x.shape[1]} frames of {x.shape[2]} channel(s); training "
-            f"had {frames.channels}, on a sample's {'first' if frames.time_last else 'last'} axis."
+            f"{samples.origin} has {x.shape[1]} frames of {x.shape[2]} channel(s). Training had "
+            f"{frames.channels} channel(s), with time on a sample's "
+            f"{'last' if frames.time_last else 'first'} axis."
         )
     is_there = ~np.isnan(x).all(axis=2)
     if not (has_frames := is_there.any(axis=1)).all() and not samples.gaps.inputs:

@@ -26,16 +26,14 @@ def compute(model: Model, split: Split, samples: int) -> dict[str, Any]:
     """The score at each step over that many samples, and a few trials. No target is shown."""
     settings, encoding = model.settings, model.encoding
     rows = np.random.default_rng(0).permutation(len(split.inputs))[:samples]
-    responder = model.mode.responder(model)
+    inputs, responder = split.inputs[rows], model.mode.responder(model)
     assert isinstance(responder, StreamResponder)
     with computing_on(settings.device, settings.dtype):
         system, stream = with_traced_numbers(responder, settings.dtype)
         assert isinstance(stream, SequenceStream)
         key = jax.random.key(settings.seed)
-        outputs = np.asarray(_outputs(system, stream, split.inputs[rows], key))
-    targets, is_there = _by_step(
-        model, split.targets[rows], outputs.shape[1], stream.playback.frame
-    )
+        outputs = np.asarray(_outputs(system, stream, inputs, key))
+    targets, is_due = _by_step(model, split.targets[rows], stream)
     if encoding.classes:
         scores = 100.0 * (outputs.argmax(axis=-1) == targets)
         if model.circuit.loss == "cross-entropy":
@@ -43,12 +41,7 @@ def compute(model: Model, split: Split, samples: int) -> dict[str, Any]:
     else:
         outputs, targets = model.decode(outputs), model.decode(targets)
         scores = np.mean((outputs - targets) ** 2, axis=-1)
-    with np.errstate(invalid="ignore"):  # At some times no trial has a target.
-        score = np.sum(scores, axis=0, where=is_there) / is_there.sum(axis=0)
-    is_due = is_there
-    if not encoding.has_timed_targets:
-        steps = np.arange(outputs.shape[1]) - stream.waiting
-        is_due = is_there & (steps >= 0) & (steps < stream.taught)
+    _, first_of_each = np.unique(targets[:, -1], axis=0, return_index=True)
     return {
         "epoch": len(model.history),
         "samples": len(rows),
@@ -56,11 +49,11 @@ def compute(model: Model, split: Split, samples: int) -> dict[str, Any]:
         "output_name": "probability" if model.circuit.loss == "cross-entropy" else "output",
         "frame_time": settings.frame_time,
         "time": settings.time_step * np.arange(outputs.shape[1]),
-        "score": score,
+        "score": scores.mean(axis=0, where=is_due.any(axis=1, keepdims=True)),
         "is_due": is_due.any(axis=0),
         "examples": [
-            {"inputs": split.inputs[row], "outputs": y, "targets": t, "is_due": due}
-            for row, y, t, due in zip(rows[:_EXAMPLES], outputs, targets, is_due, strict=False)
+            {"inputs": inputs[n], "outputs": outputs[n], "targets": targets[n], "is_due": is_due[n]}
+            for n in np.sort(first_of_each)[:_EXAMPLES]
         ],
     }
 
@@ -76,15 +69,19 @@ def _outputs(system: System, stream: Stream, inputs: Inputs, key: PRNGKeyArray) 
 
 
 def _by_step(
-    model: Model, targets: np.ndarray, steps: int, frame: int
+    model: Model, targets: np.ndarray, stream: SequenceStream
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What each step's output is compared with, and whether there is anything."""
+    """For each step, its trial's next target or else its last, and whether that is due now."""
+    steps = np.arange(len(stream.onsets))
     if not model.encoding.has_timed_targets:
-        return np.repeat(targets[:, None], steps, axis=1), np.ones((len(targets), steps), bool)
-    frames = np.arange(steps) // frame
-    is_shown, last = frames < targets.shape[1], targets.shape[1] - 1
-    targets = targets[:, np.minimum(frames, last)]
-    return targets, is_shown & model.encoding.has_target(targets)
+        is_due = (steps >= stream.waiting) & (steps < stream.waiting + stream.taught)
+        return np.repeat(targets[:, None], len(steps), axis=1), np.tile(is_due, (len(targets), 1))
+    frames = steps // stream.playback.frame
+    chosen = np.full((len(targets), len(steps)), -1)
+    for trial, has_target in zip(chosen, model.encoding.has_target(targets), strict=True):
+        if len(due := np.flatnonzero(has_target)):
+            trial[:] = due[np.searchsorted(due[:-1], frames)]
+    return targets[np.arange(len(targets))[:, None], chosen], chosen == frames
 
 
 def plot(numbers: dict[str, Any]) -> Figure:

@@ -103,6 +103,11 @@ def test_targets_in_time_work_in_every_command(task, tmp_path):
     assert (len(rows), rows[8]["sample"], rows[8]["frame"]) == (1800, "1", "2")
     assert "on 60 test samples" in run_cli("evaluate", run).stdout
     run_cli("inspect", run)
+    answer = json.loads((run / "answer.json").read_text())
+    assert np.flatnonzero(answer["is_due"]).tolist() == list(range(80, 120))
+    first, second = (np.ravel(trial["targets"]).round() for trial in answer["examples"])
+    assert np.flatnonzero(np.diff(first)).tolist() == [99]  # Before any is due, the next counts.
+    assert (first != second).all()
     (tmp_path / "p.toml").write_text("duration = 0.3\nsamples = [0, 1]\n[control]")
     for name in ("traces.npz", "traces.nwb"):
         run_cli("simulate", run, tmp_path / "p.toml", "--out", tmp_path / name)
