@@ -25,6 +25,8 @@ import numpy as np
 from disinhibit import Model, RunError, Settings, from_arrays, train
 
 DRAW = """
+import os
+os.environ["MPLBACKEND"] = "agg"  # A notebook's own backend is not installed here.
 import neurogym, numpy as np
 
 def save(name, task, timing, sigma):
@@ -43,8 +45,8 @@ save("memory", "DelayMatchSample-v0", {"sample": 200, "test": 200, **periods}, s
 with tempfile.TemporaryDirectory() as folder:
     venv.create(folder, with_pip=True)
     python = Path(folder, "Scripts" if os.name == "nt" else "bin", "python")
-    subprocess.run([python, "-m", "pip", "install", "-qq", "neurogym==2.2.0"], check=True)
-    subprocess.run([python, "-W", "ignore", "-c", DRAW], cwd=folder, check=True)
+    subprocess.run([python, "-I", "-m", "pip", "install", "-qq", "neurogym==2.2.0"], check=True)
+    subprocess.run([python, "-I", "-W", "ignore", "-c", DRAW], cwd=folder, check=True)
     tasks = {name: dict(np.load(f"{folder}/{name}.npz")) for name in ("decision", "memory")}
 print("trials × frames × channels:", tasks["decision"]["x"].shape)
 
